@@ -1,0 +1,50 @@
+// What every script needs. Imports nothing from npm, because it runs before the first install.
+import { spawnSync } from 'node:child_process';
+import { createHash } from 'node:crypto';
+import { existsSync, readFileSync, writeFileSync } from 'node:fs';
+import { dirname, join } from 'node:path';
+import { fileURLToPath } from 'node:url';
+
+export const root = dirname(dirname(fileURLToPath(import.meta.url)));
+export const manifest = JSON.parse(readFileSync(join(root, 'package.json'), 'utf8'));
+export const vsixPath = join(root, `${manifest.name}-${manifest.version}.vsix`);
+export const cliPath = join(root, 'dist', 'cli.js');
+
+/** Runs a command in the project's root and ends this process if it fails. */
+export function run(command, args, options = {}) {
+  // npm and code are batch files on Windows, which only a shell can start.
+  const shell = process.platform === 'win32' && command !== process.execPath;
+  const quoted = shell ? args.map((arg) => `"${arg}"`) : args;
+  const { status, error } = spawnSync(command, quoted, {
+    cwd: root,
+    stdio: 'inherit',
+    shell,
+    ...options,
+  });
+  if (error) console.error(error.message);
+  if (status !== 0) process.exit(status ?? 1);
+}
+
+/** Runs a script of the project or of an installed package with this Node. */
+export function runNode(script, args = [], options = {}) {
+  run(process.execPath, [join(root, script), ...args], options);
+}
+
+/** The full path of the first of these programs that is on PATH. */
+export function findProgram(...names) {
+  const windows = process.platform === 'win32';
+  const folders = (process.env.PATH ?? '').split(windows ? ';' : ':');
+  const files = names.flatMap((name) => (windows ? [`${name}.cmd`, `${name}.exe`] : [name]));
+  return files.flatMap((file) => folders.map((folder) => join(folder, file))).find(existsSync);
+}
+
+/** Installs the locked dependencies unless this very lock file is already installed. */
+export function installDependencies() {
+  const wanted = createHash('sha1')
+    .update(readFileSync(join(root, 'package-lock.json')))
+    .digest('hex');
+  const stamp = join(root, 'node_modules', '.installed-lock');
+  if (existsSync(stamp) && readFileSync(stamp, 'utf8') === wanted) return;
+  run('npm', ['ci', '--ignore-scripts', '--include=dev']);
+  writeFileSync(stamp, wanted);
+}
