@@ -1,0 +1,77 @@
+import { isFiniteLane, signBits, zeros } from './lanes';
+
+export function decodeBf16(out: usize, source: usize, count: usize): void {
+  for (let i: usize = 0; i < count; i += 8) {
+    const halves = v128.load(source + (i << 1));
+    v128.store(out + (i << 2), i16x8.shuffle(zeros(), halves, 0, 8, 1, 9, 2, 10, 3, 11));
+    v128.store(out + (i << 2), i16x8.shuffle(zeros(), halves, 4, 12, 5, 13, 6, 14, 7, 15), 16);
+  }
+}
+
+export function decodeF16(out: usize, source: usize, count: usize): void {
+  const rebias = i32x4.splat(112 << 23);
+  const smallestNormal = i32x4.splat(113 << 23);
+  for (let i: usize = 0; i < count; i += 4) {
+    const halves = v128.load16x4_s(source + (i << 1));
+    const magnitude = v128.and(halves, i32x4.splat(0x7fff));
+    const shifted = i32x4.shl(magnitude, 13);
+    const special = v128.and(i32x4.gt_s(magnitude, i32x4.splat(0x7bff)), rebias);
+    const normal = i32x4.add(i32x4.add(shifted, rebias), special);
+    // Give a subnormal the implicit one of the smallest normal, then take that one away again.
+    const subnormal = f32x4.sub(i32x4.add(shifted, smallestNormal), smallestNormal);
+    const value = v128.bitselect(subnormal, normal, i32x4.lt_s(magnitude, i32x4.splat(0x400)));
+    v128.store(out + (i << 2), v128.or(value, signBits(halves)));
+  }
+}
+
+export function decodeTable(
+  out: usize,
+  source: usize,
+  count: usize,
+  bits: usize,
+  firstBit: usize,
+  table: usize,
+): void {
+  const mask: usize = (1 << bits) - 1;
+  for (let i: usize = 0, bit = firstBit; i < count; i++, bit += bits) {
+    const code = ((<usize>load<u16>(source + (bit >> 3))) >> (bit & 7)) & mask;
+    store<f32>(out + (i << 2), load<f32>(table + (code << 2)));
+  }
+}
+
+function roundToBf16(values: v128): v128 {
+  const odd = v128.and(i32x4.shr_u(values, 16), i32x4.splat(1));
+  const rounded = i32x4.add(i32x4.add(values, i32x4.splat(0x7fff)), odd);
+  const kept = v128.bitselect(rounded, i32x4.splat(0x7fc00000), f32x4.eq(values, values));
+  return i32x4.shr_u(kept, 16);
+}
+
+export function encodeBf16(out: usize, values: usize, count: usize): void {
+  for (let i: usize = 0; i < count; i += 8) {
+    const low = roundToBf16(v128.load(values + (i << 2)));
+    const high = roundToBf16(v128.load(values + (i << 2), 16));
+    v128.store(out + (i << 1), i16x8.narrow_i32x4_u(low, high));
+  }
+}
+
+export function encodeF16(out: usize, values: usize, count: usize): bool {
+  const half = f32x4.splat(0.5);
+  let overflowed = zeros();
+  for (let i: usize = 0; i < count; i += 4) {
+    const value = v128.load(values + (i << 2));
+    const magnitude = f32x4.abs(value);
+    const odd = v128.and(i32x4.shr_u(magnitude, 13), i32x4.splat(1));
+    const rebiased = i32x4.add(magnitude, i32x4.splat(0xfff - (112 << 23)));
+    const normal = i32x4.shr_u(i32x4.add(rebiased, odd), 13);
+    // Beside 0.5, a float32's last place is float16's smallest step, so the adder does the rounding.
+    const subnormal = i32x4.sub(f32x4.add(magnitude, half), half);
+    let code = v128.bitselect(subnormal, normal, i32x4.lt_s(magnitude, i32x4.splat(113 << 23)));
+    const tooLarge = i32x4.gt_s(code, i32x4.splat(0x7bff));
+    overflowed = v128.or(overflowed, v128.and(tooLarge, isFiniteLane(value)));
+    code = v128.bitselect(i32x4.splat(0x7c00), code, tooLarge);
+    code = v128.or(code, v128.and(f32x4.ne(value, value), i32x4.splat(0x200)));
+    code = v128.or(code, i32x4.shr_u(signBits(value), 16));
+    v128.store64_lane(out + (i << 1), i16x8.narrow_i32x4_u(code, code), 0);
+  }
+  return v128.any_true(overflowed);
+}

@@ -1,0 +1,11 @@
+// SIMD kernels, in AssemblyScript. `../kernels.ts` documents each one.
+// Vectors are float32 and padded to a multiple of 16 elements, so loops need no scalar tail.
+export * from './codec';
+export * from './combine';
+export * from './elementwise';
+export * from './median';
+export * from './pooling';
+export * from './ranges';
+export * from './reduce';
+export * from './select';
+export * from './tally';

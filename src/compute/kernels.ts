@@ -1,0 +1,140 @@
+import binary from 'weightsmith:kernels';
+
+/** A byte offset into the kernels' memory. Vectors hold float32 unless a kernel says otherwise. */
+export type Pointer = number;
+
+/** Where in a tensor's cycle of channels a run of values starts. */
+export type ChannelCursor = [channels: number, inner: number, channel: number, offset: number];
+
+/** Rows of equal length: the first, the bytes from one to the next, and how many there are. */
+export type RowSpan = [first: Pointer, stride: number, rowCount: number];
+
+/** WebAssembly returns 0 or 1 for a boolean. */
+type Flag = 0 | 1;
+
+interface Kernels {
+  memory: { buffer: ArrayBuffer; grow(pages: number): number };
+
+  decodeBf16(out: Pointer, source: Pointer, count: number): void;
+  decodeF16(out: Pointer, source: Pointer, count: number): void;
+  /** Looks up codes of at most 8 bits, packed lowest bits first. */
+  decodeTable(
+    out: Pointer,
+    source: Pointer,
+    count: number,
+    bits: number,
+    firstBit: number,
+    table: Pointer,
+  ): void;
+  encodeBf16(out: Pointer, values: Pointer, count: number): void;
+  /** Returns whether a finite value was too large. */
+  encodeF16(out: Pointer, values: Pointer, count: number): Flag;
+
+  /** Equal bits give 0, even for infinity and NaN. Returns whether every result is finite. */
+  subtract(out: Pointer, left: Pointer, right: Pointer, count: number): Flag;
+  scale(out: Pointer, values: Pointer, factor: number, count: number): void;
+  /** out = start + factor * values */
+  addScaled(out: Pointer, start: Pointer, values: Pointer, factor: number, count: number): void;
+  allWithin(values: Pointer, low: number, high: number, count: number): Flag;
+
+  /** Among the values whose masked bits equal `prefix`, counts each digit into uint32 `counts`. */
+  countDigits(
+    counts: Pointer,
+    values: Pointer,
+    count: number,
+    prefix: number,
+    prefixMask: number,
+    shift: number,
+    digitMask: number,
+  ): void;
+  /** Zeroes magnitudes below the cut, and those equal to it from index `tiesBefore` on. */
+  trim(values: Pointer, count: number, cutBits: number, tiesBefore: number): void;
+
+  /** Sums the values with the sign of the total (plus at 0), optionally over their rows' weights. */
+  sumElected(
+    out: Pointer,
+    ...rest: [...RowSpan, weights: Pointer, normalize: boolean, count: number]
+  ): void;
+  /** The mean under importance times row weight; under the row weights where no row matters. */
+  importanceMean(
+    out: Pointer,
+    rows: Pointer,
+    importances: Pointer,
+    stride: number,
+    rowCount: number,
+    weights: Pointer,
+    count: number,
+  ): void;
+  /**
+   * Zeroes the outvoted values, keeps the `keep` largest (with 0, those at or above their mean) and
+   * takes their median under `importances`. `scratch` needs 32 bytes per row.
+   */
+  electedMedian(
+    out: Pointer,
+    rows: Pointer,
+    importances: Pointer,
+    stride: number,
+    rowCount: number,
+    keep: number,
+    scratch: Pointer,
+    count: number,
+  ): void;
+
+  /** Writes 1 where the rows hold both signs, else 0, and returns how often they do. */
+  markConflicts(out: Pointer, ...rest: [...RowSpan, count: number]): number;
+  /**
+   * Adds to float64 `totals` how often each row is nearest to a non-zero result, or else
+   * furthest in its direction. The first row wins a tie.
+   */
+  countWins(
+    totals: Pointer,
+    scratch: Pointer,
+    ...rest: [...RowSpan, results: Pointer, nearest: boolean, count: number]
+  ): void;
+  /** Adds the counts of equal and of opposite signs to float64 `totals`. Zero has no sign. */
+  countSigns(totals: Pointer, left: Pointer, right: Pointer, count: number): void;
+
+  dot(left: Pointer, right: Pointer, count: number): number;
+  largestMagnitude(values: Pointer, count: number): number;
+  /**
+   * Adds the count of finite values, and the sum and sum of squares of their distance from
+   * `origin`, to float64 `totals`. Turns infinities into NaN.
+   */
+  finiteMoments(totals: Pointer, values: Pointer, origin: number, count: number): void;
+  /** The squared error of rounding each value to a grid with `levels` steps up to its limit. */
+  roundingError(values: Pointer, limits: Pointer, levels: number, count: number): number;
+
+  widenRanges(
+    lows: Pointer,
+    highs: Pointer,
+    values: Pointer,
+    count: number,
+    ...cursor: ChannelCursor
+  ): void;
+  /** Gives each element the value of its channel. */
+  spreadChannels(out: Pointer, perChannel: Pointer, count: number, ...cursor: ChannelCursor): void;
+  /** Puts each value's bin in the low bits of `out`. Non-finite values go to bin `bins`. */
+  binValues(
+    out: Pointer,
+    values: Pointer,
+    low: number,
+    high: number,
+    bins: number,
+    count: number,
+  ): void;
+  /** Folds part of a row of `columns` values into cells, by sum or by largest magnitude. */
+  poolRow(
+    cells: Pointer,
+    cellCount: number,
+    values: Pointer,
+    count: number,
+    firstColumn: number,
+    columns: number,
+    sum: boolean,
+  ): void;
+}
+
+/** This thread's own instance: threads share no memory, so they need no locks. */
+export const kernels = new WebAssembly.Instance(
+  new WebAssembly.Module(Buffer.from(binary, 'base64')),
+).exports as Kernels;

@@ -1,0 +1,35 @@
+/** Consecutive elements of a flattened tensor. */
+export interface Span {
+  start: number;
+  count: number;
+}
+
+/** Elements per task: enough to hide the cost of a message, few enough for smooth progress. */
+export const SLICE = 1 << 22;
+
+export function whole(count: number): Span {
+  return { start: 0, count };
+}
+
+/** Cuts a span into pieces of at most `size`. The cuts never depend on the number of threads. */
+export function* split({ start, count }: Span, size: number): Generator<Span> {
+  for (let done = 0; done < count; done += size) {
+    yield { start: start + done, count: Math.min(size, count - done) };
+  }
+}
+
+export function sum(values: Iterable<number>): number {
+  let total = 0;
+  for (const value of values) total += value;
+  return total;
+}
+
+export function clamp(value: number, low: number, high: number): number {
+  return Math.min(high, Math.max(low, value));
+}
+
+/** Adds `more` to `totals`, element by element. */
+export function addInto(totals: number[], more: ArrayLike<number>): void {
+  for (let index = 0; index < more.length; index++)
+    totals[index] = (totals[index] ?? 0) + more[index];
+}

@@ -1,0 +1,130 @@
+// Every request that crosses a boundary: webview to extension host, host to worker, and back.
+import type { DiffRequest, ModelDiff, TensorPair, TensorPairRequest } from './diff';
+import type { ConflictPreview, MergeCheck, MergeReport, RunReport, TensorConflicts } from './merge';
+import type { MethodCatalog } from './methods';
+import type {
+  ModelOverview,
+  RiskScan,
+  RoundingError,
+  TensorDetail,
+  TensorSearch,
+  Tile,
+  TileRequest,
+  TreeNode,
+} from './model';
+import type { ExpertEntry, MergeStep, Recipe } from './recipe';
+
+type Nothing = Record<string, never>;
+
+export interface TensorRequest {
+  path: string;
+  tensor: string;
+}
+
+/** A model found on disk, with the Fisher file that lies beside it. */
+export interface FoundModel {
+  path: string;
+  label: string;
+  fisher?: string;
+}
+
+/** Requests that only read. The host passes them from a webview to the worker as they are. */
+export interface QueryApi {
+  overview(request: { path: string }): ModelOverview;
+  treeChildren(request: { path: string; node?: string }): TreeNode[];
+  /** The nodes from the top of the tree down to a tensor. */
+  treePath(request: TensorRequest): TreeNode[];
+  searchTensors(request: { path: string; query: string }): TensorSearch;
+  scanRisks(request: { path: string }): RiskScan;
+  tensorDetail(request: TensorRequest): TensorDetail;
+  roundingErrors(request: TensorRequest): RoundingError[];
+  valueTile(request: TensorRequest & TileRequest): Tile;
+  methods(request: Nothing): MethodCatalog;
+  checkMerge(request: { step: MergeStep }): MergeCheck;
+  previewMerge(request: { step: MergeStep; exact: boolean }): ConflictPreview;
+  tensorConflicts(request: { step: MergeStep; tensor: string }): TensorConflicts;
+  /** Layers: the share of conflicts, and the merged change. */
+  conflictTile(request: { step: MergeStep; tensor: string } & TileRequest): Tile;
+  diff(request: DiffRequest): ModelDiff;
+  tensorPair(request: TensorPairRequest): TensorPair;
+  /** Layers: A, B and their difference. */
+  diffTile(request: TensorPairRequest & TileRequest): Tile;
+}
+
+export const QUERIES = [
+  'overview',
+  'treeChildren',
+  'treePath',
+  'searchTensors',
+  'scanRisks',
+  'tensorDetail',
+  'roundingErrors',
+  'valueTile',
+  'methods',
+  'checkMerge',
+  'previewMerge',
+  'tensorConflicts',
+  'conflictTile',
+  'diff',
+  'tensorPair',
+  'diffTile',
+] as const satisfies (keyof QueryApi)[];
+
+export interface WorkerApi extends QueryApi {
+  /** The file that stands for the model at this path. */
+  locateModel(request: { path: string }): string;
+  /** Groups weight files into models: shards under their index, Fisher files with their expert. */
+  describeModels(request: { paths: string[] }): FoundModel[];
+  readRecipe(request: { path: string }): Recipe;
+  recipeText(request: { recipe: Recipe }): string;
+  /** What a merged model records of the merge that made it; null for any other model. */
+  storedMerge(request: { path: string }): Comparison | null;
+  runRecipe(request: {
+    recipe: Recipe;
+    out: string;
+    force: boolean;
+    recipeFile?: string;
+  }): RunReport;
+  /** Removes what a killed run left beside this output. */
+  sweepLeftovers(request: { out: string }): void;
+}
+
+/** The merge form's contents. */
+export interface MergeDraft {
+  step: MergeStep;
+  out: string;
+}
+
+export interface Comparison {
+  subject: { path: string; label: string };
+  references: { path: string; label: string }[];
+  base?: string;
+  report?: MergeReport | RunReport;
+}
+
+/** What a webview shows when it opens. */
+export type PanelStart =
+  | { panel: 'inspector'; path: string; tensor?: string }
+  | { panel: 'merge' | 'conflicts'; draft: MergeDraft }
+  | ({ panel: 'diff' } & Comparison);
+
+export interface HostApi extends QueryApi {
+  start(request: Nothing): PanelStart;
+  workspaceModels(request: Nothing): FoundModel[];
+  pickBase(request: Nothing): string | null;
+  pickExperts(request: { except: string[] }): ExpertEntry[];
+  pickFisher(request: { expert: string }): string | null;
+  pickOutput(request: { current: string }): string | null;
+  saveRecipe(request: { step: MergeStep }): void;
+  /** Null when the user declines to replace an earlier output. */
+  runMerge(request: MergeDraft): { output: string; seconds: number } | null;
+  openModel(request: { path: string }): void;
+  showStoredMerge(request: { path: string }): void;
+}
+
+export interface WebviewApi {
+  showTensor(request: { tensor: string }): void;
+}
+
+/** The side of a channel that answers nothing. */
+export type NoApi = Record<never, never>;

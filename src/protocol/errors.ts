@@ -1,0 +1,54 @@
+/** A problem with what the user gave us, as opposed to a bug of ours. */
+export class InputError extends Error {
+  override readonly name = 'InputError';
+
+  /**
+   * @param subject The file, option or parameter at fault.
+   * @param problem What is wrong with it, as a sentence.
+   * @param advice What to do about it, as a sentence.
+   */
+  constructor(
+    readonly subject: string,
+    readonly problem: string,
+    readonly advice: string,
+  ) {
+    super(`${subject}: ${problem} ${advice}`);
+  }
+}
+
+export class CancelledError extends Error {
+  override readonly name = 'CancelledError';
+
+  constructor() {
+    super('Cancelled.');
+  }
+}
+
+export function throwIfCancelled(signal: AbortSignal | undefined): void {
+  if (signal?.aborted) throw new CancelledError();
+}
+
+/** An error in the form that crosses a thread, a process or a webview boundary. */
+export type WireError =
+  | { kind: 'input'; subject: string; problem: string; advice: string }
+  | { kind: 'cancelled' }
+  | { kind: 'bug'; message: string; stack?: string };
+
+export function toWireError(error: unknown): WireError {
+  if (error instanceof InputError) {
+    return { kind: 'input', subject: error.subject, problem: error.problem, advice: error.advice };
+  }
+  if (error instanceof CancelledError) return { kind: 'cancelled' };
+  if (error instanceof Error) return { kind: 'bug', message: error.message, stack: error.stack };
+  return { kind: 'bug', message: String(error) };
+}
+
+export function fromWireError(error: WireError): Error {
+  if (error.kind === 'input') return new InputError(error.subject, error.problem, error.advice);
+  if (error.kind === 'cancelled') return new CancelledError();
+  return Object.assign(new Error(error.message), { stack: error.stack });
+}
+
+export function messageOf(error: unknown): string {
+  return error instanceof Error ? error.message : String(error);
+}

@@ -1,0 +1,131 @@
+// A checkpoint as its headers describe it, and what a scan of its values finds.
+
+export type ModelFormat = 'safetensors' | 'onnx';
+
+export interface TensorInfo {
+  name: string;
+  dtype: string;
+  shape: number[];
+  bytes: number;
+}
+
+export interface ModelSummary {
+  /** The file that stands for the model: the weights, or the index of its shards. */
+  path: string;
+  label: string;
+  format: ModelFormat;
+  architecture?: string;
+  fileCount: number;
+  tensorCount: number;
+  parameters: number;
+  bytes: number;
+  dtypes: { dtype: string; bytes: number }[];
+  metadata: [key: string, value: string][];
+  warnings: string[];
+}
+
+export interface ModelOverview extends ModelSummary {
+  /** Size by kind of module, summed over the layers, largest first. */
+  modules: { label: string; bytes: number }[];
+  /** It records the merge that made it. */
+  merged: boolean;
+}
+
+export interface TreeNode {
+  id: string;
+  label: string;
+  bytes: number;
+  tensorCount: number;
+  /** Set on leaves only. */
+  tensor?: TensorInfo;
+}
+
+export interface TensorSearch {
+  matches: TreeNode[];
+  /** How many tensors match; `matches` holds the first of them. */
+  total: number;
+}
+
+/** Over the finite values; null where there are none. */
+export interface ValueSummary {
+  min: number | null;
+  max: number | null;
+  mean: number | null;
+  std: number | null;
+  nonFinite: number;
+}
+
+/** Equal bins from `min` to `max`, the last one closed. */
+export interface Histogram {
+  min: number;
+  max: number;
+  counts: number[];
+}
+
+export interface TensorRisk {
+  name: string;
+  /** The widest channel's range over the median channel's. */
+  spread: number | null;
+  /** The value furthest from the mean, in standard deviations. */
+  outlier: number | null;
+  nonFinite: number;
+}
+
+export interface RiskScan {
+  scanned: number;
+  total: number;
+  withNonFinite: number;
+  /** The tensors most at risk, worst first. */
+  worst: TensorRisk[];
+}
+
+export interface ChannelView {
+  /** Null when the tensor is treated as one channel. */
+  axis: number | null;
+  count: number;
+  /** Neighbouring channels share a bar when there are more than a chart can draw. */
+  perBar: number;
+  min: (number | null)[];
+  max: (number | null)[];
+  ranges: Histogram;
+  widest: number;
+}
+
+export interface TensorDetail extends TensorInfo, ValueSummary, TensorRisk {
+  channels: ChannelView;
+  histogram: Histogram;
+  matrix: MatrixSize;
+}
+
+/** Relative weight error of symmetric round-to-nearest quantization. */
+export interface RoundingError {
+  bits: number;
+  perTensor: number;
+  perChannel: number;
+}
+
+/** A tensor seen as a matrix: its first axis by all the others. */
+export interface MatrixSize {
+  rows: number;
+  columns: number;
+}
+
+export interface Region extends MatrixSize {
+  row: number;
+  column: number;
+}
+
+export interface TileRequest {
+  region: Region;
+  /** The most cells the caller can show. */
+  size: MatrixSize;
+}
+
+/** A region pooled into cells, for one or more quantities. */
+export interface Tile {
+  region: Region;
+  size: MatrixSize;
+  layers: Float32Array[];
+  /** True when rows were skipped to keep a very large region quick. */
+  sampled: boolean;
+}

@@ -1,0 +1,39 @@
+export interface Progress {
+  stage: string;
+  /** From 0 to 1. */
+  fraction: number;
+  /** Absent until enough work is done to judge the pace. */
+  secondsLeft?: number;
+}
+
+export type ProgressListener = (progress: Progress) => void;
+
+const REPORT_EVERY_MS = 100;
+const ESTIMATE_AFTER_MS = 400;
+
+/** Turns units of finished work into throttled progress reports with the time left. */
+export class ProgressMeter {
+  private readonly started = Date.now();
+  private reported = this.started;
+  private done = 0;
+
+  constructor(
+    private readonly stage: string,
+    private readonly total: number,
+    private readonly listener?: ProgressListener,
+  ) {
+    listener?.({ stage, fraction: 0 });
+  }
+
+  advance(units: number): void {
+    this.done += units;
+    const now = Date.now();
+    if (now - this.reported < REPORT_EVERY_MS || this.done === 0) return;
+    this.reported = now;
+    const fraction = Math.min(1, this.done / this.total);
+    const elapsed = now - this.started;
+    const secondsLeft =
+      elapsed < ESTIMATE_AFTER_MS ? undefined : (elapsed * (1 / fraction - 1)) / 1000;
+    this.listener?.({ stage: this.stage, fraction, secondsLeft });
+  }
+}
