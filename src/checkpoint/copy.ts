@@ -1,0 +1,49 @@
+// Stored bytes, moved and compared without decoding.
+import { byteLength } from '../compute/dtypes';
+import { allocate, bytesAt } from '../compute/memory';
+import { split, whole } from '../compute/spans';
+import { defineTask } from '../compute/tasks';
+import { withReader } from './reader';
+import type { Tensor, TensorSink, TensorSource } from './types';
+import { withWriter } from './writer';
+
+const BLOCK = 1 << 20;
+
+export interface CopyOrder {
+  source: TensorSource;
+  sink: TensorSink;
+  /** Elements at the start of the source to leave out. */
+  skip?: number;
+}
+
+export const copyTensor = defineTask(
+  'copyTensor',
+  ({ source, sink, skip = 0 }: CopyOrder): void => {
+    const skipped = byteLength(source.dtype, skip);
+    const buffer = allocate(BLOCK);
+    withReader((reader) =>
+      withWriter(sink, (writer) => {
+        for (const block of split(whole(byteLength(source.dtype, source.count) - skipped), BLOCK)) {
+          const bytes = bytesAt(buffer, block.count);
+          reader.readBytes(source, skipped + block.start, bytes);
+          writer.writeBytes(bytes, block.start);
+        }
+      }),
+    );
+  },
+);
+
+export function haveSameBytes(a: Tensor, b: Tensor): boolean {
+  if (a.dtype !== b.dtype || a.count !== b.count) return false;
+  const [left, right] = [a.source(), b.source()];
+  return withReader((reader) => {
+    const buffers = [allocate(BLOCK), allocate(BLOCK)];
+    for (const block of split(whole(a.bytes), BLOCK)) {
+      const [first, second] = buffers.map((buffer) => bytesAt(buffer, block.count));
+      reader.readBytes(left, block.start, first);
+      reader.readBytes(right, block.start, second);
+      if (Buffer.compare(first, second) !== 0) return false;
+    }
+    return true;
+  });
+}

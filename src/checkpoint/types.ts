@@ -1,0 +1,62 @@
+import type { Dtype } from '../compute/dtypes';
+import type { ModelFormat } from '../protocol/model';
+
+/** Changes when a file does, so that a reader can tell it is no longer the one that was planned on. */
+export type Stamp = string;
+
+/** Where a tensor's elements are. Plain data, so it can be sent to a thread. */
+export interface TensorSource {
+  tensor: string;
+  path: string;
+  dtype: Dtype;
+  count: number;
+  storage: { offset: number; stamp: Stamp } | { bytes: Uint8Array };
+}
+
+/** Where a tensor's elements go, in a file that has been laid out already. */
+export interface TensorSink {
+  path: string;
+  offset: number;
+  dtype: Dtype;
+}
+
+export interface TensorShape {
+  name: string;
+  dtype: Dtype;
+  shape: number[];
+}
+
+export interface Tensor extends TensorShape {
+  count: number;
+  bytes: number;
+  /** The dotted place in the model: the name, unless an exporter replaced that with a number. */
+  modulePath: string;
+  /** The axis of the output channels; null for a scalar. */
+  channelAxis: number | null;
+  /** A function, because some formats have to decode a tensor before it can be read in parts. */
+  source(): TensorSource;
+}
+
+/** The fields of a Hugging Face `config.json`. */
+export type ModelConfig = Record<string, unknown>;
+
+export interface WeightFiles {
+  format: ModelFormat;
+  tensors: Tensor[];
+  /** Every file the weights are read from. */
+  stamps: Map<string, Stamp>;
+  metadata: Map<string, string>;
+  warnings: string[];
+  /** What shows that the model is quantized, if it is. */
+  quantization?: string;
+}
+
+export interface Checkpoint extends WeightFiles {
+  /** The file that stands for the model: the weights, or the index of its shards. */
+  path: string;
+  label: string;
+  /** Where its config and tokenizer would be. */
+  folder: string;
+  config?: ModelConfig;
+  byName: Map<string, Tensor>;
+}
