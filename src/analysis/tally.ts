@@ -1,0 +1,98 @@
+// Counts what a merge does to each weight: conflicts, winners, agreement and change kept.
+import { kernels, type Pointer } from '../compute/kernels';
+import { allocateVector, allocateZeroed, doublesAt, type Rows } from '../compute/memory';
+import { addInto } from '../compute/spans';
+
+export interface Counts {
+  conflicts: number;
+  /** Per expert. The weights that nobody won were left at the base. */
+  wins: number[];
+  /** Per pair of experts, in the order of `expertPairs`: equal signs, then opposite signs. */
+  signs: number[];
+  /** Per expert: its change times the merged change, and times itself. */
+  changeProducts: number[];
+  squaredChanges: number[];
+}
+
+export function expertPairs(experts: number): [number, number][] {
+  const pairs: [number, number][] = [];
+  for (let first = 0; first < experts; first++) {
+    for (let second = first + 1; second < experts; second++) pairs.push([first, second]);
+  }
+  return pairs;
+}
+
+const LISTS = ['wins', 'signs', 'changeProducts', 'squaredChanges'] as const;
+
+export function sumCounts(parts: Counts[]): Counts {
+  const total: Counts = {
+    conflicts: 0,
+    wins: [],
+    signs: [],
+    changeProducts: [],
+    squaredChanges: [],
+  };
+  for (const part of parts) {
+    total.conflicts += part.conflicts;
+    for (const list of LISTS) addInto(total[list], part[list]);
+  }
+  return total;
+}
+
+/** Carries the counts of a sample over to the tensor it stands for. */
+export function scaleCounts(counts: Counts, factor: number): Counts {
+  const scaled = { ...counts, conflicts: counts.conflicts * factor };
+  for (const list of LISTS) scaled[list] = counts[list].map((count) => count * factor);
+  return scaled;
+}
+
+/** Gathers `Counts` chunk by chunk. Lengths include the padding, which counts for nothing. */
+export class Tally {
+  private conflicts = 0;
+  private readonly pairs: [number, number][];
+  private readonly scratch = allocateVector();
+  private readonly wins: Pointer;
+  private readonly signs: Pointer;
+  private readonly changeProducts: number[] = [];
+  private readonly squaredChanges: number[] = [];
+
+  constructor(private readonly experts: number) {
+    this.pairs = expertPairs(experts);
+    this.wins = allocateZeroed(experts * 8);
+    this.signs = allocateZeroed(this.pairs.length * 16);
+  }
+
+  countVotes(votes: Rows, result: Pointer, winner: 'nearest' | 'largest', length: number): void {
+    this.conflicts += kernels.markConflicts(this.scratch, ...votes.span, length);
+    kernels.countWins(this.wins, this.scratch, ...votes.span, result, winner === 'nearest', length);
+  }
+
+  countAgreement({ pointers }: Rows, length: number): void {
+    this.pairs.forEach(([first, second], pair) =>
+      kernels.countSigns(this.signs + pair * 16, pointers[first], pointers[second], length),
+    );
+  }
+
+  measureChangeKept({ pointers }: Rows, result: Pointer, scale: number, length: number): void {
+    addInto(
+      this.changeProducts,
+      pointers.map((change) => scale * kernels.dot(change, result, length)),
+    );
+    addInto(
+      this.squaredChanges,
+      pointers.map((change) => kernels.dot(change, change, length)),
+    );
+  }
+
+  counts(): Counts {
+    const { conflicts, changeProducts, squaredChanges } = this;
+    const wins = [...doublesAt(this.wins, this.experts)];
+    return {
+      conflicts,
+      wins,
+      signs: [...doublesAt(this.signs, this.pairs.length * 2)],
+      changeProducts,
+      squaredChanges,
+    };
+  }
+}

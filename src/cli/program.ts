@@ -1,0 +1,109 @@
+// The command line's grammar.
+import { Command, InvalidArgumentError } from 'commander';
+import { version } from '../../package.json';
+import type { Context } from '../compute/context';
+import { methodCatalog } from '../jobs/catalog';
+import type { ParameterValues } from '../protocol/methods';
+import * as commands from './commands';
+import { renderMethods } from './render';
+
+export type Job = (context: Context) => commands.Output | Promise<commands.Output>;
+
+const MOST_THREADS = 256;
+
+function wholeNumber(min: number, max: number): (text: string) => number {
+  return (text) => {
+    if (/^\d+$/.test(text) && Number(text) >= min && Number(text) <= max) return Number(text);
+    throw new InvalidArgumentError(`Give a whole number from ${min} to ${max}.`);
+  };
+}
+
+function assignment(text: string, earlier: ParameterValues = {}): ParameterValues {
+  const [, name, value] = /^([^=]+)=(.*)$/s.exec(text) ?? [];
+  if (name === undefined) throw new InvalidArgumentError('Write it as name=value.');
+  // Typed as YAML would, so that the recorded recipe reads like one written by hand.
+  const isNumber = value.trim() !== '' && String(Number(value)) === value;
+  return {
+    ...earlier,
+    [name.trim()]: isNumber ? Number(value) : value === 'true' || (value !== 'false' && value),
+  };
+}
+
+function repeated(value: string, earlier: string[] = []): string[] {
+  return [...earlier, value];
+}
+
+export function buildProgram(
+  perform: (options: commands.CommonOptions, job: Job) => Promise<void>,
+): Command {
+  const program = new Command('weightsmith')
+    .description('Inspect, compare and merge safetensors and ONNX checkpoints.')
+    .version(version)
+    .option('--json', 'print the result as JSON')
+    .option('--set <name=value>', 'set a parameter; may be repeated', assignment)
+    .option('--seed <n>', 'seed for anything random', wholeNumber(0, Number.MAX_SAFE_INTEGER))
+    .option(
+      '--threads <n>',
+      'compute threads (default: the cores, at most 8)',
+      wholeNumber(1, MOST_THREADS),
+    )
+    .option('--force', 'replace an earlier output')
+    .configureHelp({ showGlobalOptions: true })
+    .addHelpText('after', '\nA model is a .safetensors or .onnx file, a shard index, or a folder.')
+    .exitOverride();
+
+  /** `job` gets the command's operands and its options, the common ones included. */
+  function define<Options extends commands.CommonOptions>(
+    usage: string,
+    description: string,
+    job: (operands: string[], options: Options, context: Context) => ReturnType<Job>,
+  ): Command {
+    const command = program.command(usage).description(description);
+    return command.action(() => {
+      const options = command.optsWithGlobals<Options>();
+      return perform(options, (context) => job(command.args, options, context));
+    });
+  }
+  const OUT = ['--out <path>', 'a .safetensors or .onnx file, or else a folder'] as const;
+
+  define(
+    'inspect <model>',
+    "list a model's tensors, or describe one",
+    ([model], options, context) => commands.inspect(model, options, context),
+  ).option('--tensor <name>', 'show the statistics and channel ranges of this tensor');
+
+  define(
+    'conflicts <expert...>',
+    "count where the experts' changes have opposite signs",
+    commands.conflicts,
+  )
+    .requiredOption('--base <model>', 'the model the experts were fine-tuned from')
+    .addHelpText(
+      'after',
+      '\nChanges are untrimmed unless you --set density, which trims them as TIES does.',
+    );
+
+  define(
+    'diff <a> <b>',
+    'compare A with the reference B, tensor by tensor',
+    ([a, b], options, context) => commands.diff(a, b, options, context),
+  ).option('--base <model>', 'also compare their changes from this model');
+
+  define('merge <expert...>', 'merge fine-tuned models', commands.merge)
+    .requiredOption('--method <id>', 'one of the methods below')
+    .option('--base <model>', 'the model the experts were fine-tuned from')
+    .requiredOption(...OUT)
+    .option('--fisher <file>', 'Fisher values; once per expert, in order', repeated)
+    .addHelpText('after', () => `\n${renderMethods(methodCatalog())}`);
+
+  define<{ out: string } & commands.CommonOptions>(
+    'run <recipe>',
+    "run a recipe, ours or mergekit's",
+    ([recipe], options, context) => commands.run(recipe, options, context),
+  ).requiredOption(...OUT);
+
+  define('methods', 'list the methods and their parameters', (_, options) =>
+    commands.methods(options),
+  );
+  return program;
+}

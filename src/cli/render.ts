@@ -1,0 +1,194 @@
+// Results as text for people.
+import { describeDomain } from '../methods/parameters';
+import type { HeatmapChart } from '../protocol/charts';
+import type { ModelDiff } from '../protocol/diff';
+import {
+  formatBytes,
+  formatCount,
+  formatDuration,
+  formatInteger,
+  formatList,
+  formatNumber,
+  formatPercent,
+  formatShape,
+  plural,
+} from '../protocol/format';
+import type { ConflictPreview, RunReport, TensorOutcome } from '../protocol/merge';
+import type { MethodCatalog, ParameterSpec } from '../protocol/methods';
+import type { ModelSummary, TensorDetail, TensorInfo } from '../protocol/model';
+import { sparkline, table } from './terminal';
+
+const MOST_CONFLICTED_SHOWN = 5;
+
+function paragraphs(...parts: (string | false | undefined)[]): string {
+  return parts.filter(Boolean).join('\n\n');
+}
+
+function bullets(notes: string[]): string {
+  return notes.map((note) => `- ${note}`).join('\n');
+}
+
+export function renderModel(model: ModelSummary, tensors: TensorInfo[]): string {
+  const rows = tensors.map(({ name, dtype, shape, bytes }) => [
+    name,
+    dtype,
+    formatShape(shape),
+    formatBytes(bytes),
+  ]);
+  const facts = [
+    model.architecture,
+    model.format,
+    plural(model.tensorCount, 'tensor'),
+    `${formatCount(model.parameters)} weights`,
+    formatBytes(model.bytes),
+  ];
+  return paragraphs(
+    table([['Tensor', 'Type', 'Shape', 'Size'], ...rows], 'lllr'),
+    `${model.label}: ${facts.filter(Boolean).join(', ')}`,
+  );
+}
+
+export function renderTensor(tensor: TensorDetail): string {
+  const { channels, histogram } = tensor;
+  const plot = ({ min, max, counts }: typeof histogram): string =>
+    `${formatNumber(min)} ${sparkline(counts, 48)} ${formatNumber(max)}`;
+  const rows = [
+    ['Min, max', `${formatNumber(tensor.min, 6)}, ${formatNumber(tensor.max, 6)}`],
+    ['Mean, std', `${formatNumber(tensor.mean, 6)}, ${formatNumber(tensor.std, 6)}`],
+    ['NaN or infinite', formatInteger(tensor.nonFinite)],
+    ['Values', plot(histogram)],
+  ];
+  if (tensor.spread !== null) {
+    const widest = `the widest (${channels.widest}) spans ${formatNumber(tensor.spread)} times the median`;
+    rows.push(
+      ['Channels', `${formatInteger(channels.count)} along axis ${channels.axis}; ${widest}`],
+      ['Channel ranges', plot(channels.ranges)],
+    );
+  }
+  return paragraphs(
+    `${tensor.name}: ${tensor.dtype}, ${formatShape(tensor.shape)}, ${formatBytes(tensor.bytes)}`,
+    table(rows, 'll'),
+  );
+}
+
+function matrix({ title, rows, columns, cells }: HeatmapChart): string {
+  const body = rows.map((row, index) => [
+    row,
+    ...cells[index].map((cell) => formatPercent(cell?.value)),
+  ]);
+  return table([[title, ...columns], ...body], `l${'r'.repeat(columns.length)}`);
+}
+
+function conflictTable(heading: string, tensors: TensorOutcome[]): string {
+  return table(
+    [
+      [heading, 'Conflicts'],
+      ...tensors.map(({ name, conflictRate }) => [name, formatPercent(conflictRate)]),
+    ],
+    'lr',
+  );
+}
+
+export function renderConflicts(
+  preview: ConflictPreview,
+  tensors: TensorOutcome[],
+  notes: string[],
+): string {
+  return paragraphs(
+    conflictTable('Tensor', tensors),
+    preview.experts.length > 1 && matrix(preview.agreement),
+    `${formatPercent(preview.conflictRate)} of all weights have a sign conflict.`,
+    bullets(notes),
+  );
+}
+
+export function renderDiff(diff: ModelDiff, withBase: boolean): string {
+  const rows = [...diff.tensors, { name: 'All weights', ...diff.overall }].map((row) => [
+    row.name,
+    formatNumber(row.relativeError),
+    row.cosine?.toFixed(6) ?? formatNumber(null),
+    formatPercent(row.signFlips),
+    withBase ? formatPercent(row.changeKept) : '',
+  ]);
+  const broken = diff.tensors.filter(({ nonFinite }) => nonFinite > 0).map(({ name }) => name);
+  const lists: [string, string[]][] = [
+    [`Only in ${diff.labels.a}`, diff.onlyInA],
+    [`Only in ${diff.labels.b}`, diff.onlyInB],
+    ['Not compared', diff.skipped.map(({ name, reason }) => `${name} (${reason})`)],
+    ['NaN or infinity on one side, left out', broken],
+  ];
+  return paragraphs(
+    table(
+      [
+        ['Tensor', 'Relative error', 'Cosine', 'Sign flips', withBase ? 'Change kept' : ''],
+        ...rows,
+      ],
+      'lrrrr',
+    ),
+    bullets([
+      ...lists
+        .filter(([, names]) => names.length > 0)
+        .map(([label, names]) => `${label}: ${formatList(names, 20)}.`),
+      ...diff.notes,
+    ]),
+  );
+}
+
+export function renderReport(report: RunReport, { methods }: MethodCatalog): string {
+  const method = methods.find(({ id }) => id === report.method);
+  const settings = (method?.parameters ?? []).flatMap(({ name }) => {
+    const values = [report.parameters[name] ?? []].flat();
+    return values.length > 0
+      ? `${name}=${new Set(values).size > 1 ? values.join(',') : values[0]}`
+      : [];
+  });
+  const measured = report.conflictRate !== null;
+  const experts = report.experts.map(({ name, matched, renamed, head }, index) => [
+    name,
+    formatInteger(matched),
+    formatInteger(renamed),
+    formatInteger(head.length),
+    formatPercent(report.wins?.[index]),
+  ]);
+  const worst = report.tensors
+    .toSorted((a, b) => (b.conflictRate ?? 0) - (a.conflictRate ?? 0))
+    .slice(0, MOST_CONFLICTED_SHOWN);
+  return paragraphs(
+    `${method?.title} of ${plural(report.experts.length, 'expert')} (${settings.join(', ')})`,
+    table([['Expert', 'Matched', 'Renamed', 'Head', 'Weights won'], ...experts], 'lrrrr'),
+    Boolean(report.conflictRate) && conflictTable('Most conflicted', worst),
+    bullets(report.notes),
+    [
+      `Merged ${formatCount(report.mergedWeights)} weights in ${plural(report.mergedTensors, 'tensor')}` +
+        (report.copied.length > 0 ? ` and copied ${plural(report.copied.length, 'tensor')}.` : '.'),
+      ...(measured
+        ? [
+            `Sign conflicts: ${formatPercent(report.conflictRate)}. Left at the base: ${formatPercent(report.leftAtBase)}.`,
+          ]
+        : []),
+      `Wrote ${report.output} (${formatBytes(report.bytes)}) in ${formatDuration(report.seconds)}.`,
+    ].join('\n'),
+  );
+}
+
+function parameterTable(specs: ParameterSpec[]): string {
+  const describe = (spec: ParameterSpec): string =>
+    `${spec.help} Takes ${describeDomain(spec)}${spec.perExpert ? ', or one per expert' : ''}.`;
+  return table(
+    specs.map((spec) => [
+      `  ${spec.name}${spec.default === undefined ? '' : `=${spec.default}`}`,
+      describe(spec),
+    ]),
+    'll',
+  );
+}
+
+export function renderMethods({ methods, mergeOptions }: MethodCatalog): string {
+  const cards = methods.map(({ id, kind, purpose, needs, parameters }) => {
+    const needed = [needs.base && 'a base', needs.fisher && 'Fisher values']
+      .filter(Boolean)
+      .join(' and ');
+    return `${id} (${kind}${needed && `; needs ${needed}`})\n  ${purpose}\n${parameterTable(parameters)}`;
+  });
+  return paragraphs(...cards, `Every merge\n${parameterTable(mergeOptions)}`);
+}

@@ -1,0 +1,199 @@
+import { singleChannel } from '../analysis/channels';
+import {
+  addDifferences,
+  compareSlice,
+  measuresOf,
+  NO_DIFFERENCE,
+  type Compared,
+} from '../analysis/difference';
+import { scanHistogram } from '../analysis/histogram';
+import { scanRanges } from '../analysis/ranges';
+import { matrixOf, valueTile } from '../analysis/tiles';
+import type { Values } from '../analysis/values';
+import { matchTensors, sameShape } from '../checkpoint/names';
+import type { Tensor } from '../checkpoint/types';
+import { differByVocabulary, unequalVocabularies } from '../checkpoint/vocabulary';
+import { mapConcurrently, runOn, type Context } from '../compute/context';
+import { elementCount, isFloat, isNumeric } from '../compute/dtypes';
+import { SLICE, split, sum, whole } from '../compute/spans';
+import type { DiffRequest, ModelDiff, TensorPair, TensorPairRequest } from '../protocol/diff';
+import { InputError } from '../protocol/errors';
+import { formatList, formatShape, plural } from '../protocol/format';
+import type { Tile, TileRequest } from '../protocol/model';
+import { ProgressMeter } from '../protocol/progress';
+import { RecentCache } from './cache';
+import { cacheKey, openModel } from './models';
+
+interface Pair {
+  a: Tensor;
+  b: Tensor;
+  base?: Tensor;
+  /** What is compared: all of both, or the rows of the smaller vocabulary. */
+  shape: number[];
+}
+
+interface Pairing extends Omit<ModelDiff, 'overall' | 'tensors'> {
+  pairs: Map<string, Pair>;
+}
+
+const pairings = new RecentCache<Pairing>(8);
+
+async function pairUp(request: DiffRequest): Promise<Pairing> {
+  const [a, b] = [await openModel(request.a), await openModel(request.b)];
+  const base = request.base === undefined ? undefined : await openModel(request.base);
+  return pairings.remember(cacheKey([a, b, base]), () => {
+    const inB = matchTensors(a, b);
+    const inBase = base && matchTensors(a, base);
+    if (inB.size === 0 && a.tensors.length + b.tensors.length > 0) {
+      const example = formatList(
+        b.tensors.map(({ name }) => name),
+        3,
+      );
+      throw new InputError(
+        a.path,
+        `It has no tensor in common with ${b.path}, which has ${example || 'none'}.`,
+        'Compare two checkpoints of one architecture.',
+      );
+    }
+    const vocabularies = unequalVocabularies(a, b);
+    const matched = new Set(inB.values());
+    const pairing: Pairing = {
+      labels: { a: a.label, b: b.label },
+      pairs: new Map(),
+      onlyInA: a.tensors.filter((tensor) => !inB.has(tensor)).map(({ name }) => name),
+      onlyInB: b.tensors.filter((tensor) => !matched.has(tensor)).map(({ name }) => name),
+      skipped: [],
+      notes: [...a.warnings, ...b.warnings],
+    };
+    for (const ours of a.tensors) {
+      const theirs = inB.get(ours);
+      if (!theirs) continue;
+      const { name } = ours;
+      if (!isNumeric(ours.dtype) || !isNumeric(theirs.dtype)) {
+        pairing.skipped.push({
+          name,
+          reason: `${ours.dtype} and ${theirs.dtype} are not both real numbers`,
+        });
+      } else if (!sameShape(ours, theirs) && !differByVocabulary(ours, theirs, vocabularies)) {
+        pairing.skipped.push({
+          name,
+          reason: `${formatShape(ours.shape)} against ${formatShape(theirs.shape)}`,
+        });
+      } else {
+        const smaller = ours.count <= theirs.count ? ours : theirs;
+        const origin = inBase?.get(ours);
+        const usable = origin && isNumeric(origin.dtype) && sameShape(origin, smaller);
+        pairing.pairs.set(name, {
+          a: ours,
+          b: theirs,
+          base: usable ? origin : undefined,
+          shape: smaller.shape,
+        });
+      }
+    }
+    const renamed = [...inB].filter(([ours, theirs]) => ours.name !== theirs.name).length;
+    if (renamed > 0)
+      pairing.notes.push(`${plural(renamed, 'tensor')} matched under another name in ${b.label}.`);
+    if (vocabularies)
+      pairing.notes.push(
+        `The vocabularies have ${vocabularies.join(' and ')} rows; the rows that both have are compared.`,
+      );
+    for (const { label, quantization } of [a, b]) {
+      if (quantization)
+        pairing.notes.push(
+          `${label} is quantized (${quantization}); its stored codes are compared as they are.`,
+        );
+    }
+    return pairing;
+  });
+}
+
+function sourcesOf({ a, b, base, shape }: Pair): Compared {
+  const count = elementCount(shape);
+  return { a: { ...a.source(), count }, b: { ...b.source(), count }, base: base?.source() };
+}
+
+export async function diffModels(request: DiffRequest, context: Context): Promise<ModelDiff> {
+  const { pairs, ...pairing } = await pairUp(request);
+  const compared = [...pairs.values()];
+  const meter = new ProgressMeter(
+    'Comparing',
+    sum(compared.map(({ shape }) => elementCount(shape))),
+    context.onProgress,
+  );
+  const sums = await mapConcurrently(context, compared, async (pair, forTensor) => {
+    const sources = sourcesOf(pair);
+    const slices = await mapConcurrently(
+      forTensor,
+      split(whole(sources.a.count), SLICE),
+      async (slice, inner) => {
+        const found = await runOn(inner, compareSlice, { ...sources, slice });
+        meter.advance(slice.count);
+        return found;
+      },
+    );
+    return slices.reduce(addDifferences, NO_DIFFERENCE);
+  });
+  const ofWeights = sums.filter((_, index) => isFloat(compared[index].a.dtype));
+  return {
+    ...pairing,
+    overall: measuresOf(ofWeights.reduce(addDifferences, NO_DIFFERENCE)),
+    tensors: compared.map(({ a, shape }, index) => ({
+      name: a.name,
+      shape,
+      ...measuresOf(sums[index]),
+    })),
+  };
+}
+
+async function sidesOf(
+  request: TensorPairRequest,
+): Promise<{ shape: number[]; sides: [Values, Values] }> {
+  const pair = (await pairUp(request)).pairs.get(request.tensor);
+  if (!pair)
+    throw new InputError(
+      request.a,
+      `"${request.tensor}" cannot be compared.`,
+      'Choose a tensor that both models have.',
+    );
+  const { a, b, base } = sourcesOf(pair);
+  const minus = request.fromBase ? base : undefined;
+  return {
+    shape: pair.shape,
+    sides: [
+      { source: a, minus },
+      { source: b, minus },
+    ],
+  };
+}
+
+export async function tensorPair(
+  request: TensorPairRequest,
+  context: Context,
+): Promise<TensorPair> {
+  const { shape, sides } = await sidesOf(request);
+  const layout = singleChannel(elementCount(shape));
+  const meter = new ProgressMeter('Scanning', 4 * layout.inner, context.onProgress);
+  const ranges = await mapConcurrently(context, sides, (values, inner) =>
+    scanRanges(values, layout, inner, meter),
+  );
+  const ends = ranges.flatMap(({ min, max }) => (min === null || max === null ? [] : [min, max]));
+  const [min, max] = ends.length > 0 ? [Math.min(...ends), Math.max(...ends)] : [0, 0];
+  const [a, b] = await mapConcurrently(context, sides, (values, inner) =>
+    scanHistogram(values, min, max, inner, meter),
+  );
+  return { matrix: matrixOf(shape), histograms: [a, b], fromBase: sides[0].minus !== undefined };
+}
+
+export async function diffTile(
+  request: TensorPairRequest & TileRequest,
+  context: Context,
+): Promise<Tile> {
+  const { shape, sides } = await sidesOf(request);
+  return valueTile(
+    shape,
+    [...sides, { source: sides[0].source, minus: sides[1].source }],
+    request,
+    context,
+  );
+}

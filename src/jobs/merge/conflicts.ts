@@ -1,0 +1,167 @@
+// Conflict maps come from running the merge itself without writing it, on samples or in full.
+import { scaleCounts, type Counts } from '../../analysis/tally';
+import { assembleTile, matrixOf } from '../../analysis/tiles';
+import { sampledSource, sampleSpans } from '../../checkpoint/sample';
+import type { TensorSource } from '../../checkpoint/types';
+import { mapConcurrently, runOn, type Context } from '../../compute/context';
+import { CHUNK } from '../../compute/memory';
+import { inlinePool } from '../../compute/pool';
+import { clamp, sum } from '../../compute/spans';
+import { poolConflicts, prepareTensor } from '../../methods/merge/tasks';
+import { InputError } from '../../protocol/errors';
+import type { ConflictPreview, TensorConflicts } from '../../protocol/merge';
+import type { Tile, TileRequest } from '../../protocol/model';
+import { ProgressMeter } from '../../protocol/progress';
+import { RecentCache } from '../cache';
+import type { Lineup, MergedTensor } from './lineup';
+import {
+  agreementChart,
+  changeKept,
+  countedTensors,
+  layerMaps,
+  outcomeOf,
+  tensorOutcome,
+  totalOf,
+  type Counted,
+} from './outcome';
+import type { MergePlan } from './plan';
+import { orderOf, sourcesOf, streamMerge, streamTensor, type Sources } from './stream';
+
+/** Values sampled over all tensors and experts: as many as one thread merges in about 30 ms. */
+const SAMPLE_BUDGET = 3_000_000;
+const SMALLEST_SAMPLE = 64;
+
+const samples = new WeakMap<Lineup, Sources[]>();
+const preparations = new WeakMap<Lineup, RecentCache<{ prepared: unknown }>>();
+
+function sampleOf(tensor: MergedTensor, size: number): Sources {
+  const { base, experts, fisher } = sourcesOf(tensor);
+  const spans = sampleSpans(base.count, size);
+  const sample = (source?: TensorSource): TensorSource | undefined =>
+    source && sampledSource(source, spans);
+  return {
+    base: sampledSource(base, spans),
+    experts: experts.map(sample),
+    fisher: fisher?.map(sample),
+  };
+}
+
+async function samplesOf(lineup: Lineup, context: Context): Promise<Sources[]> {
+  const known = samples.get(lineup);
+  if (known) return known;
+  const { merged, experts } = lineup;
+  const size = clamp(
+    Math.floor(SAMPLE_BUDGET / experts.length / merged.length),
+    SMALLEST_SAMPLE,
+    CHUNK,
+  );
+  const meter = new ProgressMeter('Sampling', merged.length, context.onProgress);
+  const taken = await mapConcurrently(context, merged, async (tensor) => {
+    // Between tensors, so that other requests and a cancel get through.
+    await new Promise(setImmediate);
+    meter.advance(1);
+    return sampleOf(tensor, size);
+  });
+  samples.set(lineup, taken);
+  return taken;
+}
+
+/** On this thread, so that a preview never waits behind a running merge. */
+async function countSamples(
+  plan: MergePlan,
+  context: Context,
+): Promise<{ counts: Counts[]; seen: number }> {
+  const taken = await samplesOf(plan.lineup, context);
+  const counts = await mapConcurrently(
+    { ...context, pool: inlinePool },
+    plan.lineup.merged.entries(),
+    async ([index, tensor], inner) => {
+      const found = await streamTensor(
+        orderOf(plan, tensor, taken[index]),
+        { detailed: true },
+        inner,
+      );
+      return scaleCounts(found, tensor.base.count / taken[index].base.count);
+    },
+  );
+  return { counts, seen: sum(taken.map(({ base }) => base.count)) };
+}
+
+function expertNames({ lineup }: MergePlan): string[] {
+  if (lineup.inputs.base) return lineup.experts.map(({ name }) => name);
+  throw new InputError(
+    'Sign conflicts',
+    'They are measured from a base, and there is none.',
+    'Name the base model.',
+  );
+}
+
+export async function measureMerge(
+  plan: MergePlan,
+  exact: boolean,
+  context: Context,
+): Promise<{ preview: ConflictPreview; tensors: Counted[] }> {
+  const experts = expertNames(plan);
+  const { counts, seen } = exact
+    ? { counts: await streamMerge(plan, context), seen: undefined }
+    : await countSamples(plan, context);
+  const tensors = countedTensors(plan, counts);
+  const total = totalOf(tensors);
+  const preview = {
+    ...outcomeOf(total),
+    coverage: seen === undefined || total.elements === 0 ? 1 : seen / total.elements,
+    experts,
+    changeKept: changeKept(total.counts),
+    maps: layerMaps(tensors, experts),
+    agreement: agreementChart(total.counts, experts),
+  };
+  return { preview, tensors };
+}
+
+function mergedTensor({ lineup }: MergePlan, name: string): MergedTensor {
+  const tensor = lineup.merged.find(({ target }) => target.name === name);
+  if (tensor) return tensor;
+  throw new InputError(
+    lineup.template.path,
+    `"${name}" is not among the merged tensors.`,
+    'Choose one from the map.',
+  );
+}
+
+export async function tensorConflicts(
+  plan: MergePlan,
+  name: string,
+  context: Context,
+): Promise<TensorConflicts> {
+  const tensor = mergedTensor(plan, name);
+  const { shape, modulePath, count } = tensor.target;
+  const counts = await streamTensor(orderOf(plan, tensor), { detailed: true }, context);
+  return {
+    ...tensorOutcome({ name, modulePath, elements: count, counts }),
+    shape,
+    matrix: matrixOf(shape),
+    agreement: agreementChart(counts, expertNames(plan)),
+  };
+}
+
+export async function conflictTile(
+  plan: MergePlan,
+  name: string,
+  request: TileRequest,
+  context: Context,
+): Promise<Tile> {
+  const tensor = mergedTensor(plan, name);
+  const order = orderOf(plan, tensor);
+  // Trimming looks at the whole tensor, and zooming should not repeat that.
+  const cache = preparations.get(plan.lineup) ?? new RecentCache(4);
+  preparations.set(plan.lineup, cache);
+  const { prepared } = await cache.remember(
+    JSON.stringify([name, order.method, order.parameters]),
+    async () => ({
+      prepared: await runOn(context, prepareTensor, order),
+    }),
+  );
+  return assembleTile(tensor.target.shape, request, context, (band, inner) =>
+    runOn(inner, poolConflicts, { order, prepared, band }),
+  );
+}

@@ -1,0 +1,229 @@
+// Lays out a merge's output: the weights, the experts' heads and, in a folder, the side files.
+import { mkdirSync, readFileSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import type { CopyOrder } from '../../checkpoint/copy';
+import { explaining, isFile } from '../../checkpoint/files';
+import { storedBytes, type Sinks } from '../../checkpoint/layout';
+import { ONNX_FILE } from '../../checkpoint/locate';
+import { CONFIG_FILE } from '../../checkpoint/open';
+import { layOutSafetensors, layOutShards } from '../../checkpoint/safetensors/write';
+import type { Destination } from '../../checkpoint/staging';
+import type { Checkpoint, Tensor, TensorShape, TensorSink } from '../../checkpoint/types';
+import { elementCount } from '../../compute/dtypes';
+import { sum } from '../../compute/spans';
+import { InputError } from '../../protocol/errors';
+import { formatList } from '../../protocol/format';
+import { RECIPE_METADATA_KEY, type Recipe } from '../../protocol/recipe';
+import { HEAD_FILE } from '../models';
+import type { AlignedExpert } from './align';
+import { OUTPUT_DTYPES } from './options';
+import { headTensorName, type MergePlan } from './plan';
+
+const HEADS_FOLDER = 'heads';
+const HEAD_PREFIX = 'task_heads';
+
+const TOKENIZER_FILES = [
+  'tokenizer.json',
+  'tokenizer_config.json',
+  'special_tokens_map.json',
+  'added_tokens.json',
+  'vocab.txt',
+  'vocab.json',
+  'merges.txt',
+  'tokenizer.model',
+  'spiece.model',
+  'sentencepiece.bpe.model',
+  'spm.model',
+  'chat_template.jinja',
+  'chat_template.json',
+];
+const OTHER_FILES = [
+  'generation_config.json',
+  'preprocessor_config.json',
+  'processor_config.json',
+  'video_preprocessor_config.json',
+];
+
+/** A tensor of the output. One without `from` is merged; the others are copied. */
+interface Entry extends TensorShape {
+  from?: { tensor: Tensor; skip: number };
+}
+
+export interface OutputPlan {
+  kind: Destination['kind'];
+  main: Entry[];
+  /** The heads that get a file of their own. */
+  headFiles: Map<AlignedExpert, Entry[]>;
+  bytes: number;
+  notes: string[];
+}
+
+function headEntries({ head }: AlignedExpert, prefix: string): Entry[] {
+  return head.map((part) => {
+    const { tensor, fromRow } = part;
+    const shape =
+      fromRow === undefined ? tensor.shape : [tensor.shape[0] - fromRow, ...tensor.shape.slice(1)];
+    return {
+      name: prefix + headTensorName(part),
+      dtype: tensor.dtype,
+      shape,
+      from: { tensor, skip: tensor.count - elementCount(shape) },
+    };
+  });
+}
+
+export function planOutput(
+  { lineup, options }: MergePlan,
+  { path, kind }: Destination,
+): OutputPlan {
+  const { template, merged, copied } = lineup;
+  if (kind !== 'folder' && kind !== template.format) {
+    throw new InputError(
+      path,
+      `The models are ${template.format}, and a merge keeps their format.`,
+      `End the output in .${template.format}, or name a folder.`,
+    );
+  }
+  const dtype = OUTPUT_DTYPES[options.out_dtype ?? ''];
+  const entries = new Map<Tensor, Entry>();
+  for (const { target } of merged)
+    entries.set(target, { name: target.name, dtype: dtype ?? target.dtype, shape: target.shape });
+  for (const tensor of copied)
+    entries.set(tensor, {
+      name: tensor.name,
+      dtype: tensor.dtype,
+      shape: tensor.shape,
+      from: { tensor, skip: 0 },
+    });
+  const output: OutputPlan = {
+    kind,
+    main: template.tensors.flatMap((tensor) => entries.get(tensor) ?? []),
+    headFiles: new Map(),
+    bytes: 0,
+    notes: [],
+  };
+
+  for (const expert of lineup.experts.filter(({ head }) => head.length > 0)) {
+    let place = 'in the output itself';
+    if (expert.checkpoint !== template && kind === 'folder' && template.format === 'safetensors') {
+      output.headFiles.set(expert, headEntries(expert, ''));
+      place = `in ${HEADS_FOLDER}/${expert.name}/${HEAD_FILE}`;
+    } else if (expert.checkpoint !== template) {
+      const prefix = `${HEAD_PREFIX}.${expert.name}.`;
+      output.main.push(...headEntries(expert, prefix));
+      place = `under ${prefix}*`;
+    }
+    output.notes.push(
+      `${expert.name}'s head is kept ${place}: ${formatList(expert.head.map(headTensorName))}.`,
+    );
+  }
+  const taken = new Set<string>();
+  for (const { name, dtype: type, from } of output.main) {
+    if (taken.has(name) || (type === 'STRING' && from?.tensor !== template.byName.get(name))) {
+      const cause = taken.has(name)
+        ? 'the base already has a tensor of that name'
+        : 'it holds strings';
+      throw new InputError(
+        path,
+        `The head tensor "${name}" cannot be kept: ${cause}.`,
+        'Give the expert another name in a recipe, or set head to it.',
+      );
+    }
+    taken.add(name);
+  }
+  output.bytes = sum([output.main, ...output.headFiles.values()].flat().map(storedBytes));
+  return output;
+}
+
+export interface LaidOut {
+  sinkOf(name: string): TensorSink;
+  copies: Iterable<CopyOrder>;
+}
+
+async function layOutWeights(
+  path: string,
+  { lineup: { template }, options }: MergePlan,
+  { kind, main }: OutputPlan,
+  recipe: Recipe,
+): Promise<Sinks> {
+  const ours: [string, string] = [RECIPE_METADATA_KEY, JSON.stringify(recipe)];
+  if (template.format === 'onnx') {
+    const { layOutOnnx } = await import('../../checkpoint/onnx/write');
+    return layOutOnnx(
+      kind === 'folder' ? join(path, ONNX_FILE) : path,
+      template,
+      main,
+      new Map([ours]),
+    );
+  }
+  const metadata = new Map([...template.metadata, ours]);
+  return kind === 'folder'
+    ? layOutShards(path, main, metadata, options.shard_size)
+    : layOutSafetensors(path, main, metadata);
+}
+
+export async function layOutOutput(
+  path: string,
+  plan: MergePlan,
+  output: OutputPlan,
+  recipe: Recipe,
+): Promise<LaidOut> {
+  const mainSinks = await layOutWeights(path, plan, output, recipe);
+  const files: [Entry[], Sinks][] = [[output.main, mainSinks]];
+  for (const [expert, entries] of output.headFiles) {
+    const folder = join(path, HEADS_FOLDER, expert.name);
+    files.push([entries, layOutSafetensors(join(folder, HEAD_FILE), entries, new Map())]);
+    const ownTokenizer = expert.head.some(({ fromRow }) => fromRow !== undefined);
+    copyFiles(expert.checkpoint, [CONFIG_FILE, ...(ownTokenizer ? TOKENIZER_FILES : [])], folder);
+  }
+  if (output.kind === 'folder') writeSideFiles(path, plan);
+
+  const sinkIn = (sinks: Sinks, name: string): TensorSink => {
+    const sink = sinks.get(name);
+    if (!sink) throw new Error(`The output has no place for "${name}".`);
+    return sink;
+  };
+  function* copies(): Generator<CopyOrder> {
+    for (const [entries, sinks] of files) {
+      for (const { name, from } of entries) {
+        if (from && from.tensor.bytes > 0)
+          yield { source: from.tensor.source(), skip: from.skip, sink: sinkIn(sinks, name) };
+      }
+    }
+  }
+  return { sinkOf: (name) => sinkIn(mainSinks, name), copies: copies() };
+}
+
+/** Returns how many of the files the model has. Copies contents, not a cache's links or modes. */
+function copyFiles({ folder }: Checkpoint, names: string[], into: string): number {
+  const present = names.filter((name) => isFile(join(folder, name)));
+  mkdirSync(into, { recursive: true });
+  for (const name of present) {
+    writeFileSync(
+      join(into, name),
+      explaining(join(folder, name), () => readFileSync(join(folder, name))),
+    );
+  }
+  return present.length;
+}
+
+function writeSideFiles(
+  folder: string,
+  { lineup: { template, inputs }, options }: MergePlan,
+): void {
+  // A tokenizer's files only make sense together, so they all come from the first model that has any.
+  const donors = [template, ...(inputs.base ? [inputs.base] : [])];
+  donors.some((donor) => copyFiles(donor, TOKENIZER_FILES, folder) > 0);
+  for (const donor of donors.toReversed()) copyFiles(donor, OTHER_FILES, folder);
+  copyFiles(template, [CONFIG_FILE], folder);
+  if (template.config && options.out_dtype) {
+    const keys = ['dtype', 'torch_dtype'].filter((key) => key in (template.config ?? {}));
+    const dtypes = Object.fromEntries(
+      (keys.length > 0 ? keys : ['torch_dtype']).map((key) => [key, options.out_dtype]),
+    );
+    writeFileSync(
+      join(folder, CONFIG_FILE),
+      `${JSON.stringify({ ...template.config, ...dtypes }, null, 2)}\n`,
+    );
+  }
+}

@@ -1,0 +1,102 @@
+import { writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import type { Counts } from '../../analysis/tally';
+import { copyTensor } from '../../checkpoint/copy';
+import { changedError } from '../../checkpoint/files';
+import { isUnchanged } from '../../checkpoint/open';
+import {
+  checkDestination,
+  RECIPE_FILE,
+  writeAtomically,
+  type Destination,
+} from '../../checkpoint/staging';
+import type { Checkpoint } from '../../checkpoint/types';
+import { mapConcurrently, runOn, type Context } from '../../compute/context';
+import { REPORT_VERSION, type MergeReport, type RunReport } from '../../protocol/merge';
+import type { MergeStep, Recipe } from '../../protocol/recipe';
+import {
+  countedTensors,
+  layerMaps,
+  outcomeOf,
+  tensorOutcome,
+  totalOf,
+  UNMEASURED,
+  winsChart,
+} from './outcome';
+import { layOutOutput, planOutput } from './output';
+import { checkOf, planMerge, type MergePlan } from './plan';
+import { streamMerge } from './stream';
+
+export const REPORT_FILE = 'weightsmith-report.json';
+
+function reportOf(
+  plan: MergePlan,
+  recipe: Recipe,
+  counts: Counts[],
+  outputNotes: string[],
+): MergeReport {
+  const check = checkOf(plan);
+  const tensors = countedTensors(plan, counts);
+  const notes = [...check.notes, ...outputNotes];
+  const head = { weightsmith: REPORT_VERSION, kind: 'merge', ...check, notes, recipe } as const;
+  if (check.base === null) {
+    return {
+      ...head,
+      ...UNMEASURED,
+      tensors: tensors.map(({ name, elements }) => ({ name, elements, ...UNMEASURED })),
+      charts: [],
+    };
+  }
+  const experts = check.experts.map(({ name }) => name);
+  const outcome = outcomeOf(totalOf(tensors));
+  const maps = layerMaps(tensors, experts);
+  const charts = [maps.conflicts, maps.winner, winsChart(outcome.wins, experts)];
+  return { ...head, ...outcome, tensors: tensors.map(tensorOutcome), charts };
+}
+
+function modelsOf({ lineup: { inputs } }: MergePlan): Checkpoint[] {
+  return [...(inputs.base ? [inputs.base] : []), ...inputs.experts, ...(inputs.fisher ?? [])];
+}
+
+/** `recipe` is what the output records; `otherInputs` are files besides the models to protect. */
+export async function runMerge(
+  step: MergeStep,
+  recipe: Recipe,
+  destination: Destination,
+  otherInputs: string[],
+  context: Context,
+): Promise<RunReport> {
+  const started = performance.now();
+  const plan = await planMerge(step);
+  const models = modelsOf(plan);
+  const unusedFisher = step.experts.flatMap(({ fisher }) => fisher ?? []);
+  checkDestination(destination, [
+    ...models.flatMap(({ stamps }) => [...stamps.keys()]),
+    ...unusedFisher,
+    ...otherInputs,
+  ]);
+  const output = planOutput(plan, destination);
+
+  const report = await writeAtomically(destination, output.bytes, context.signal, async (path) => {
+    const { sinkOf, copies } = await layOutOutput(path, plan, output, recipe);
+    const counts = await streamMerge(plan, context, ({ target }) => sinkOf(target.name));
+    await mapConcurrently(context, copies, (copy, inner) => runOn(inner, copyTensor, copy));
+    const changed = models.find((model) => !isUnchanged(model));
+    if (changed) throw changedError(changed.path);
+
+    const stored = reportOf(plan, recipe, counts, output.notes);
+    if (destination.kind === 'folder') {
+      const { recipeText } = await import('../recipe/text');
+      writeFileSync(join(path, RECIPE_FILE), recipeText(recipe));
+      writeFileSync(join(path, REPORT_FILE), `${JSON.stringify(stored)}\n`);
+    }
+    context.onProgress?.({ stage: 'Writing to disk', fraction: 1 });
+    return stored;
+  });
+  return {
+    ...report,
+    output: destination.path,
+    bytes: output.bytes,
+    seconds: (performance.now() - started) / 1000,
+  };
+}

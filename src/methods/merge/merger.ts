@@ -1,0 +1,168 @@
+// The streaming pipeline that every merge method runs in: load a chunk, combine it, finish it.
+import type { TensorReader } from '../../checkpoint/reader';
+import type { TensorSource } from '../../checkpoint/types';
+import { LARGEST_FLOAT32 } from '../../compute/dtypes';
+import { kernels, type Pointer } from '../../compute/kernels';
+import {
+  allocateVector,
+  CHUNK,
+  copyVector,
+  fillTail,
+  floatsAt,
+  padded,
+  Rows,
+  withScratch,
+} from '../../compute/memory';
+import { clamp, type Span } from '../../compute/spans';
+import { InputError } from '../../protocol/errors';
+import type { ResolvedParameters } from '../parameters';
+import { findMergeMethod } from '../registry';
+import type { MergeMethod } from './define';
+
+/** One tensor to merge, as plain data for a thread. */
+export interface MergeOrder {
+  method: string;
+  parameters: ResolvedParameters;
+  /** The base's tensor, or the first expert's when there is no base. */
+  base: TensorSource;
+  /** An expert without the tensor, or without its last rows, leaves the base as it is there. */
+  experts: (TensorSource | undefined)[];
+  fisher?: (TensorSource | undefined)[];
+}
+
+export class TensorMerger {
+  readonly method: MergeMethod;
+  readonly lambda: number;
+  /** The experts' values: after `combine`, their changes as the method left them. */
+  readonly experts: Rows;
+  /** After `combine`: the merged change before `lambda`, and the merged weights. */
+  readonly step: Pointer;
+  readonly merged: Pointer;
+  private readonly base: Pointer;
+  private readonly importances: Rows;
+  private baseHolds?: Span;
+
+  constructor(
+    private readonly reader: TensorReader,
+    private readonly order: MergeOrder,
+  ) {
+    const length = Math.min(CHUNK, order.base.count);
+    this.method = findMergeMethod(order.method);
+    this.lambda = Number(order.parameters.lambda ?? 1);
+    this.experts = new Rows(order.experts.length, length);
+    this.importances = new Rows(order.experts.length, length);
+    [this.base, this.step, this.merged] = [
+      allocateVector(length),
+      allocateVector(length),
+      allocateVector(length),
+    ];
+    if (!order.fisher)
+      for (const row of this.importances.pointers) floatsAt(row, padded(length)).fill(1);
+  }
+
+  prepare(): unknown {
+    const loadChange = (expert: number, chunk: Span): Pointer =>
+      this.loadChange(expert, chunk, this.experts.first);
+    return this.method.prepare?.(
+      { count: this.order.base.count, loadChange },
+      this.order.parameters,
+    );
+  }
+
+  /** With `changes`, also keeps there the experts' changes as they were before the method. */
+  combine(chunk: Span, prepared: unknown, changes?: Rows): void {
+    const { experts, importances, base, step, merged, method } = this;
+    const length = padded(chunk.count);
+    const onChanges = method.space === 'changes';
+    experts.pointers.forEach((row, expert) => {
+      if (onChanges) this.loadChange(expert, chunk, row);
+      else this.loadWeights(expert, chunk, row);
+      if (this.order.fisher)
+        this.loadFisher(this.order.fisher[expert], chunk, importances.pointers[expert]);
+      if (changes && onChanges) copyVector(changes.pointers[expert], row, length);
+    });
+    const out = onChanges ? step : merged;
+    withScratch(() =>
+      method.combine(
+        { ...chunk, length, experts, importances, out },
+        this.order.parameters,
+        prepared,
+      ),
+    );
+
+    if (onChanges) return kernels.addScaled(merged, base, step, this.lambda, length);
+    if (!kernels.allWithin(merged, -LARGEST_FLOAT32, LARGEST_FLOAT32, length))
+      this.restoreSharedInfinities(chunk);
+    kernels.subtract(step, merged, base, length);
+    experts.pointers.forEach((row, expert) => {
+      kernels.subtract(row, row, base, length);
+      if (changes) copyVector(changes.pointers[expert], row, length);
+    });
+  }
+
+  private loadWeights(expert: number, chunk: Span, out: Pointer): void {
+    if (this.baseHolds !== chunk)
+      this.reader.read(this.order.base, (this.baseHolds = chunk), this.base);
+    const source = this.order.experts[expert];
+    const present = this.readPresent(source, chunk, out);
+    if (present < chunk.count)
+      floatsAt(out, padded(chunk.count)).set(
+        floatsAt(this.base, padded(chunk.count)).subarray(present),
+        present,
+      );
+  }
+
+  private loadChange(expert: number, chunk: Span, out: Pointer): Pointer {
+    this.loadWeights(expert, chunk, out);
+    if (kernels.subtract(out, out, this.base, padded(chunk.count))) return out;
+    const offset = floatsAt(out, chunk.count).findIndex((change) => !Number.isFinite(change));
+    const culprit = Number.isFinite(floatsAt(this.base, chunk.count)[offset])
+      ? this.order.experts[expert]
+      : undefined;
+    throw nonFiniteError(culprit ?? this.order.base, chunk.start + offset);
+  }
+
+  private loadFisher(source: TensorSource | undefined, chunk: Span, out: Pointer): void {
+    fillTail(out, this.readPresent(source, chunk, out), chunk.count);
+    if (!source || kernels.allWithin(out, 0, LARGEST_FLOAT32, chunk.count)) return;
+    const problem = `Tensor "${source.tensor}" has negative or non-finite Fisher values.`;
+    throw new InputError(
+      source.path,
+      problem,
+      'Fisher values are means of squares; check that this is a Fisher file.',
+    );
+  }
+
+  /** Reads as much of the chunk as the source has, and returns how much that was. */
+  private readPresent(
+    source: TensorSource | undefined,
+    { start, count }: Span,
+    out: Pointer,
+  ): number {
+    const present = clamp((source?.count ?? 0) - start, 0, count);
+    if (source && present > 0) this.reader.read(source, { start, count: present }, out);
+    return present;
+  }
+
+  /** A mask of minus infinity that every expert has stays; any other non-finite value is an error. */
+  private restoreSharedInfinities({ start, count }: Span): void {
+    const merged = floatsAt(this.merged, count);
+    const experts = this.experts.pointers.map((row) => floatsAt(row, count));
+    merged.forEach((value, offset) => {
+      if (Number.isFinite(value)) return;
+      merged[offset] = experts[0][offset];
+      if (experts.every((values) => Object.is(values[offset], merged[offset]))) return;
+      const culprit = experts.findIndex((values) => !Number.isFinite(values[offset]));
+      throw nonFiniteError(this.order.experts[culprit] ?? this.order.base, start + offset);
+    });
+  }
+}
+
+function nonFiniteError({ path, tensor }: TensorSource, element: number): InputError {
+  const problem = `Tensor "${tensor}" has NaN or infinity at element ${element}, where the other models differ.`;
+  return new InputError(
+    path,
+    problem,
+    'Its training probably diverged; use an earlier checkpoint.',
+  );
+}

@@ -1,0 +1,66 @@
+import { scanRisks } from '../analysis/risk';
+import { valueTile } from '../analysis/tiles';
+import { searchTensors, treeChildren, treePath } from '../analysis/tree';
+import { locateModel } from '../checkpoint/locate';
+import { numericTensor } from '../checkpoint/open';
+import { sweepLeftovers } from '../checkpoint/staging';
+import type { Context } from '../compute/context';
+import type { Pool } from '../compute/pool';
+import { methodCatalog } from '../jobs/catalog';
+import { diffModels, diffTile, tensorPair } from '../jobs/diff';
+import { overview, tensorDetail, tensorRounding } from '../jobs/inspect';
+import { conflictTile, measureMerge, tensorConflicts } from '../jobs/merge/conflicts';
+import { checkOf, planMerge } from '../jobs/merge/plan';
+import { describeModels, openModel } from '../jobs/models';
+import { runRecipe } from '../jobs/run';
+import type { WorkerApi } from '../protocol/api';
+import type { Call, Handlers } from '../protocol/channel';
+
+/** About one per pixel of a wide chart. */
+const MOST_CHANNEL_BARS = 1024;
+
+/** The recipe parser is imported on demand: it would double the time to the first answer. */
+export function workerHandlers(pool: Pool): Handlers<WorkerApi> {
+  const contextOf = ({ signal, onProgress }: Call<never>): Context => ({
+    pool,
+    signal,
+    onProgress,
+  });
+  return {
+    locateModel: ({ path }) => locateModel(path),
+    describeModels: ({ paths }) => describeModels(paths),
+    overview: async ({ path }) => overview(await openModel(path)),
+    treeChildren: async ({ path, node }) => treeChildren((await openModel(path)).tensors, node),
+    treePath: async ({ path, tensor }) => treePath((await openModel(path)).tensors, tensor),
+    searchTensors: async ({ path, query }) => searchTensors((await openModel(path)).tensors, query),
+    scanRisks: async ({ path }, call) =>
+      scanRisks(await openModel(path), contextOf(call), call.onPartial),
+    tensorDetail: async ({ path, tensor }, call) =>
+      tensorDetail(await openModel(path), tensor, contextOf(call), MOST_CHANNEL_BARS),
+    roundingErrors: async ({ path, tensor }, call) =>
+      tensorRounding(await openModel(path), tensor, contextOf(call)),
+    valueTile: async (request, call) => {
+      const tensor = numericTensor(await openModel(request.path), request.tensor);
+      return valueTile(tensor.shape, [{ source: tensor.source() }], request, contextOf(call));
+    },
+
+    methods: methodCatalog,
+    checkMerge: async ({ step }) => checkOf(await planMerge(step)),
+    previewMerge: async ({ step, exact }, call) =>
+      (await measureMerge(await planMerge(step), exact, contextOf(call))).preview,
+    tensorConflicts: async ({ step, tensor }, call) =>
+      tensorConflicts(await planMerge(step), tensor, contextOf(call)),
+    conflictTile: async (request, call) =>
+      conflictTile(await planMerge(request.step), request.tensor, request, contextOf(call)),
+
+    diff: (request, call) => diffModels(request, contextOf(call)),
+    tensorPair: (request, call) => tensorPair(request, contextOf(call)),
+    diffTile: (request, call) => diffTile(request, contextOf(call)),
+
+    readRecipe: async ({ path }) => (await import('../jobs/recipe/read')).readRecipe(path),
+    recipeText: async ({ recipe }) => (await import('../jobs/recipe/text')).recipeText(recipe),
+    storedMerge: async ({ path }) => (await import('../jobs/merge/stored')).storedMerge(path),
+    runRecipe: (request, call) => runRecipe(request, contextOf(call)),
+    sweepLeftovers: ({ out }) => sweepLeftovers(out),
+  };
+}

@@ -1,0 +1,11 @@
+// The entry of each compute thread. Importing a module registers its tasks.
+import '../analysis/difference';
+import '../analysis/histogram';
+import '../analysis/ranges';
+import '../analysis/rounding';
+import '../analysis/tiles';
+import '../checkpoint/copy';
+import { serveTasks } from '../compute/pool';
+import '../methods/merge/tasks';
+
+serveTasks();
