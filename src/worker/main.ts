@@ -10,7 +10,8 @@ const CLEANUP_GRACE_MS = 10_000;
 const threads = Number(process.argv[2]) || undefined;
 const pool = new ThreadPool(join(__dirname, 'thread.js'), threads);
 const channel = new Channel<NoApi, WorkerApi>(
-  (envelope) => process.connected && process.send?.(envelope),
+  // The editor can go before we hear of it. Without a callback, that failed write would be fatal.
+  (envelope) => process.connected && process.send?.(envelope, undefined, undefined, () => {}),
   workerHandlers(pool),
 );
 
