@@ -19,8 +19,10 @@ import { formatBytes } from '../protocol/format';
 import type { ModelFormat } from '../protocol/model';
 import { explained, isWithin, realPath, statIfPresent } from './files';
 
-/** Every folder we write has one, which is how `force` knows that a folder is ours to replace. */
 export const RECIPE_FILE = 'weightsmith-recipe.yaml';
+export const REPORT_FILE = 'weightsmith-report.json';
+/** How `force` knows a folder is ours to replace. A recipe alone may be a user's copy. */
+const IN_EVERY_OUTPUT_FOLDER = [RECIPE_FILE, REPORT_FILE];
 
 const STAGING_PREFIX = `.weightsmith-partial-${hostname().replace(/\W/g, '_')}-`;
 const FLUSH_EVERY_MS = 50;
@@ -67,7 +69,7 @@ function checkReplaceable({ path, kind, force }: Destination): void {
   }
   const contents = kind === 'folder' ? readdirSync(path) : undefined;
   if (contents?.length === 0) return;
-  if (contents && !contents.includes(RECIPE_FILE)) {
+  if (contents && !IN_EVERY_OUTPUT_FOLDER.every((name) => contents.includes(name))) {
     const problem = 'The folder already exists, with files that Weightsmith did not write.';
     throw new InputError(
       path,
@@ -193,8 +195,10 @@ export async function writeAtomically<T>(
     const result = await whileFlushing(fresh, write(standIn));
     await flush(fresh);
     throwIfCancelled(signal);
-    // Again, because another job may have finished the same output in the meantime.
-    checkReplaceable(destination);
+    // Again, because another job may have finished the same output in the meantime, and because
+    // only now is it known whether a data file comes with it.
+    for (const name of readdirSync(fresh))
+      checkReplaceable({ ...destination, path: join(parent, name) });
     moveIntoPlace(staging, target);
     return result;
   } catch (error) {

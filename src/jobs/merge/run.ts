@@ -7,6 +7,7 @@ import { isUnchanged } from '../../checkpoint/open';
 import {
   checkDestination,
   RECIPE_FILE,
+  REPORT_FILE,
   writeAtomically,
   type Destination,
 } from '../../checkpoint/staging';
@@ -26,8 +27,6 @@ import {
 import { layOutOutput, planOutput } from './output';
 import { checkOf, planMerge, type MergePlan } from './plan';
 import { streamMerge } from './stream';
-
-export const REPORT_FILE = 'weightsmith-report.json';
 
 function reportOf(
   plan: MergePlan,

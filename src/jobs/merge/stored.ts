@@ -1,13 +1,13 @@
 import { join } from 'node:path';
 import { isFile, readJsonObject } from '../../checkpoint/files';
 import { modelLabel } from '../../checkpoint/locate';
+import { REPORT_FILE } from '../../checkpoint/staging';
 import type { Comparison } from '../../protocol/api';
 import { InputError } from '../../protocol/errors';
 import { REPORT_VERSION, type MergeReport } from '../../protocol/merge';
 import { RECIPE_METADATA_KEY } from '../../protocol/recipe';
 import { openModel } from '../models';
 import { parseRecipe } from '../recipe/parse';
-import { REPORT_FILE } from './run';
 
 function readReport(folder: string, recipe: string): MergeReport | undefined {
   const path = join(folder, REPORT_FILE);
