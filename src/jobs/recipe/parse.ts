@@ -1,5 +1,5 @@
 import { closest, distance } from 'fastest-levenshtein';
-import { isNode, LineCounter, parseDocument, type Document } from 'yaml';
+import { isMap, isNode, isScalar, LineCounter, parseDocument, type Document } from 'yaml';
 import type * as z from 'zod';
 import { isRecord } from '../../checkpoint/files';
 import { InputError, messageOf } from '../../protocol/errors';
@@ -78,9 +78,12 @@ function explain(
   return { path: issue.path, problem, advice: missing ? 'Add it.' : 'Correct it.' };
 }
 
-/** Where the value at this path is, or else the nearest one around it. */
+/** Where the key or list item at this path is, or else the nearest one around it. */
 function offsetOf(document: Document, path: PropertyKey[]): number {
-  const node: unknown = document.getIn(path, true);
+  const parent: unknown = document.getIn(path.slice(0, -1), true);
+  const node: unknown = isMap(parent)
+    ? parent.items.find(({ key }) => isScalar(key) && key.value === path.at(-1))?.key
+    : document.getIn(path, true);
   if (isNode(node) && node.range) return node.range[0];
   return path.length > 0 ? offsetOf(document, path.slice(0, -1)) : 0;
 }

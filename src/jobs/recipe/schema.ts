@@ -52,6 +52,8 @@ export const mergekitSchema: z.ZodType<Recipe> = z
       ...config.parameters,
       ...(outDtype && { out_dtype: outDtype }),
     };
+    // It only says how mergekit stores a mask, and most published TIES recipes set it.
+    delete shared.int8_mask;
     // mergekit lists the base among the models; only its linear method averages it in.
     const averagesBase = config.merge_method === 'linear';
     const experts = config.models.filter(
