@@ -1,7 +1,7 @@
 // All the models of a merge lined up: what is merged, what is copied, and under which names.
 import { basename, dirname } from 'node:path';
 import { haveSameBytes } from '../../checkpoint/copy';
-import { sameShape, type Counterparts } from '../../checkpoint/names';
+import { inputEmbedding, sameShape, type Counterparts } from '../../checkpoint/names';
 import type { Checkpoint, Tensor } from '../../checkpoint/types';
 import { parameterError } from '../../methods/parameters';
 import { InputError } from '../../protocol/errors';
@@ -82,6 +82,21 @@ function chooseHead(experts: AlignedExpert[], head: string | undefined): Aligned
   return chosen;
 }
 
+/** For each tensor of an expert that is not its head, the base's. */
+function baseTensorsOf({ checkpoint, counterparts, head }: AlignedExpert): Counterparts {
+  // In reverse, so that an embedding maps to the base's embedding, not to a head it was lent to.
+  const baseOf = new Map([...counterparts].reverse().map(([ours, theirs]) => [theirs, ours]));
+  const embedding = inputEmbedding(checkpoint);
+  const baseEmbedding = embedding && baseOf.get(embedding);
+  const inHead = new Set(head.map(({ tensor }) => tensor));
+  // What remains are tied copies of the embedding, which have to follow it.
+  for (const tensor of checkpoint.tensors) {
+    if (baseEmbedding && !baseOf.has(tensor) && !inHead.has(tensor))
+      baseOf.set(tensor, baseEmbedding);
+  }
+  return baseOf;
+}
+
 export function lineUp(inputs: MergeInputs, options: MergeOptions): Lineup {
   const base = inputs.base ?? inputs.experts[0];
   const models = [...new Set([base, ...inputs.experts])];
@@ -102,9 +117,7 @@ export function lineUp(inputs: MergeInputs, options: MergeOptions): Lineup {
   const chosen = chooseHead(experts, options.head);
   const template = chosen?.checkpoint ?? base;
 
-  // In reverse, so that an embedding maps to the base's embedding, not to a head it was lent to.
-  const baseOf: Counterparts | undefined =
-    chosen && new Map([...chosen.counterparts].reverse().map(([ours, theirs]) => [theirs, ours]));
+  const baseOf = chosen && baseTensorsOf(chosen);
   const lineup: Lineup = {
     inputs,
     experts,
@@ -118,9 +131,7 @@ export function lineUp(inputs: MergeInputs, options: MergeOptions): Lineup {
   for (const target of template.tensors) {
     const ours = baseOf ? baseOf.get(target) : target;
     if (!ours) {
-      // What is neither merged nor the head is a tied copy, which the config restores.
-      if (chosen?.head.some(({ tensor }) => tensor === target) || template.format === 'onnx')
-        lineup.copied.push(target);
+      lineup.copied.push(target);
       continue;
     }
     const theirs = experts.map(({ counterparts }) => counterparts.get(ours));
@@ -178,7 +189,7 @@ function describe(
   notes.push(...experts.flatMap((expert) => expert.notes));
   experts.forEach(({ name, checkpoint }, index) => {
     if (checkpoint === inputs.base)
-      warnings.push(`${name} is the base itself, so it changes nothing.`);
+      warnings.push(`${name} is the base itself, so it brings no change of its own.`);
     else if (inputs.experts.indexOf(checkpoint) < index)
       warnings.push(`${name} is given twice, so it counts double.`);
   });
