@@ -69,7 +69,10 @@ export function canEncode(dtype: Dtype): boolean {
   return kind === 'float' && bits >= 8 && dtype !== 'F8_E8M0';
 }
 
-/** Rounds to nearest, ties to even. Returns false if a finite value is too large for the type. */
+/**
+ * Rounds to nearest, ties to even. Returns false if a finite value is too large for the type, but
+ * for bfloat16: only masks of float32's extremes are, and they become infinite as in PyTorch.
+ */
 export function encode(dtype: Dtype, out: Pointer, values: Pointer, count: number): boolean {
   if (dtype === 'F16') return !kernels.encodeF16(out, values, count);
   if (dtype === 'BF16') kernels.encodeBf16(out, values, count);

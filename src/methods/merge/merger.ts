@@ -90,9 +90,10 @@ export class TensorMerger {
       ),
     );
 
-    if (onChanges) return kernels.addScaled(merged, base, step, this.lambda, length);
+    if (onChanges) kernels.addScaled(merged, base, step, this.lambda, length);
     if (!kernels.allWithin(merged, -LARGEST_FLOAT32, LARGEST_FLOAT32, length))
-      this.restoreSharedInfinities(chunk);
+      this.settleNonFinite(chunk);
+    if (onChanges) return;
     kernels.subtract(step, merged, base, length);
     experts.pointers.forEach((row, expert) => {
       kernels.subtract(row, row, base, length);
@@ -145,17 +146,25 @@ export class TensorMerger {
   }
 
   /** A mask of minus infinity that every expert has stays; any other non-finite value is an error. */
-  private restoreSharedInfinities({ start, count }: Span): void {
+  private settleNonFinite({ start, count }: Span): void {
     const merged = floatsAt(this.merged, count);
-    const experts = this.experts.pointers.map((row) => floatsAt(row, count));
-    merged.forEach((value, offset) => {
-      if (Number.isFinite(value)) return;
-      merged[offset] = experts[0][offset];
-      if (experts.every((values) => Object.is(values[offset], merged[offset]))) return;
-      const culprit = experts.findIndex((values) => !Number.isFinite(values[offset]));
-      throw nonFiniteError(this.order.experts[culprit] ?? this.order.base, start + offset);
-    });
+    // Changes were checked as they were loaded, so there only the base can hold such a value.
+    const rows = this.method.space === 'changes' ? [this.base] : this.experts.pointers;
+    const inputs = rows.map((row) => floatsAt(row, count));
+    for (let offset = 0; offset < count; offset++) {
+      if (Number.isFinite(merged[offset])) continue;
+      const culprit = inputs.findIndex((values) => !Number.isFinite(values[offset]));
+      if (culprit < 0) throw overflowError(this.order.base);
+      merged[offset] = inputs[0][offset];
+      if (inputs.some((values) => !Object.is(values[offset], merged[offset])))
+        throw nonFiniteError(this.order.experts[culprit] ?? this.order.base, start + offset);
+    }
   }
+}
+
+function overflowError({ tensor }: TensorSource): InputError {
+  const problem = 'Its merged values are too large for F32.';
+  return new InputError(`Tensor "${tensor}"`, problem, 'Lower lambda or the weights.');
 }
 
 function nonFiniteError({ path, tensor }: TensorSource, element: number): InputError {
