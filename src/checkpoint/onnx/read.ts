@@ -11,6 +11,8 @@ import { walkModel, type PlacedTensor } from './walk';
 const QUANTIZED_OPERATOR =
   /^(DequantizeLinear|QLinear.*|.*Integer(ToFloat)?|MatMulNBits|DynamicQuantize.*)$/;
 
+const FIRST_IR_WITH_OPSETS = 3n;
+
 interface ModelFile {
   path: string;
   stamp: Stamp;
@@ -40,7 +42,11 @@ export function readOnnx(path: string): WeightFiles {
     tensors: tensors.map((placed) => toTensor(file, placed)),
     stamps: file.stamps,
     metadata: new Map(described.filter(([, value]) => value)),
-    warnings: [],
+    // The operator sets come last, so a file cut off right after its graph still parses.
+    warnings:
+      model.opsetImport.length === 0 && model.irVersion >= FIRST_IR_WITH_OPSETS
+        ? [`${path} names no operator set, so it will not run. It may be truncated.`]
+        : [],
     quantization: quantizer && `its graph uses ${quantizer}`,
   };
 }
