@@ -1,0 +1,60 @@
+// The files in fixtures/version-1 were written at format version 1. Never regenerate them:
+// every later release has to open them as they are.
+import { cpSync } from 'node:fs';
+import { join } from 'node:path';
+import { expect, test } from 'vitest';
+import { storedMerge } from '../../src/jobs/merge/stored';
+import { readRecipe } from '../../src/jobs/recipe/read';
+import { merge, refusal, vectorStep } from '../support/engine';
+import { readSafetensors, writeSafetensors } from '../support/safetensors';
+import { fixture, readJson, scratch, writeFile } from '../support/scratch';
+
+const frozen = (...parts) => fixture('version-1', ...parts);
+
+test('a recipe with Fisher files still gives the weights and the counts that it gave', async () => {
+  const { tensors, report } = await merge(readRecipe(frozen('recipe.yaml')).steps[0].merge);
+  const then = readSafetensors(frozen('merged', 'model.safetensors')).tensors;
+  expect(tensors['h.0.fc.weight'].values).toEqual(then['h.0.fc.weight'].values);
+  expect(report.tensors).toMatchObject(
+    readJson(frozen('merged', 'weightsmith-report.json')).tensors,
+  );
+});
+
+test('the recipe in a merged folder opens', () => {
+  expect(readRecipe(frozen('merged', 'weightsmith-recipe.yaml'))).toMatchObject({
+    seed: 1,
+    steps: [
+      {
+        merge: {
+          method: 'fisher_median',
+          experts: [{ name: 'first' }, {}],
+          parameters: { lambda: 0.5 },
+        },
+      },
+    ],
+  });
+});
+
+test('a merged model opens with its recipe and its report', async () => {
+  expect(await storedMerge(frozen('merged'))).toMatchObject({
+    base: '/models/base.safetensors',
+    references: [{ label: 'first', path: '/models/a.safetensors' }, { label: 'b' }],
+    report: {
+      method: 'fisher_median',
+      conflictRate: 0.5,
+      charts: [{ kind: 'heatmap' }, { kind: 'heatmap' }, { kind: 'bars' }],
+    },
+  });
+});
+
+test('a report or a Fisher file of a later version asks for an update', async () => {
+  const folder = scratch();
+  cpSync(frozen('merged'), folder, { recursive: true });
+  const report = join(folder, 'weightsmith-report.json');
+  writeFile(report, JSON.stringify({ ...readJson(report), weightsmith: 1000 }));
+  expect(await refusal(storedMerge(folder))).toMatch(/newer Weightsmith/);
+
+  const step = vectorStep('fisher_median', { base: [0], experts: [[1]], fisher: [[1]] });
+  writeSafetensors(step.experts[0].fisher, { w: [1] }, { 'weightsmith.fisher': '1000' });
+  expect(await refusal(merge(step))).toMatch(/newer Weightsmith/);
+});

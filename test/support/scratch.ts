@@ -1,0 +1,43 @@
+import {
+  mkdirSync,
+  mkdtempSync,
+  readdirSync,
+  readFileSync,
+  realpathSync,
+  rmSync,
+  writeFileSync,
+} from 'node:fs';
+import { tmpdir } from 'node:os';
+import { dirname, join } from 'node:path';
+import { afterAll } from 'vitest';
+
+export const root = join(import.meta.dirname, '..', '..');
+
+const top = realpathSync(mkdtempSync(join(tmpdir(), 'weightsmith-test-')));
+afterAll(() => rmSync(top, { recursive: true, force: true }));
+
+/** A new empty folder, removed when the test file ends. */
+export function scratch() {
+  return mkdtempSync(join(top, 'case-'));
+}
+
+export function fixture(...parts) {
+  return join(root, 'test', 'fixtures', ...parts);
+}
+
+export function readJson(path) {
+  return JSON.parse(readFileSync(path, 'utf8'));
+}
+
+export function writeFile(path, contents) {
+  mkdirSync(dirname(path), { recursive: true });
+  writeFileSync(path, contents);
+  return path;
+}
+
+/** Everything under a folder, hidden entries too, with forward slashes. */
+export function listing(folder) {
+  return readdirSync(folder, { recursive: true, encoding: 'utf8' })
+    .map((name) => name.replaceAll('\\', '/'))
+    .sort();
+}
