@@ -1,1 +1,21 @@
-export {};
+import '@vscode/codicons/dist/codicon.css';
+import { render, type VNode } from 'preact';
+import type { PanelStart } from '../src/protocol/api';
+import './shared/base.css';
+import { DiffPanel } from './diff/DiffPanel';
+import { host } from './host';
+import { Inspector } from './inspector/Inspector';
+import { MergePanel } from './merge/MergePanel';
+
+function panelFor(start: PanelStart): VNode {
+  if (start.panel === 'inspector')
+    return <Inspector path={start.path} firstTensor={start.tensor} />;
+  if (start.panel === 'diff') return <DiffPanel comparison={start} />;
+  return <MergePanel draft={start.draft} conflictsOnly={start.panel === 'conflicts'} />;
+}
+
+void host
+  .request('start', {})
+  .then((start) =>
+    render(panelFor(start), document.body.appendChild(document.createElement('div'))),
+  );

@@ -10,6 +10,7 @@ import {
   formatList,
   formatNumber,
   formatPercent,
+  formatSettings,
   formatShape,
   plural,
 } from '../protocol/format';
@@ -136,12 +137,7 @@ export function renderDiff(diff: ModelDiff, withBase: boolean): string {
 
 export function renderReport(report: RunReport, { methods }: MethodCatalog): string {
   const method = methods.find(({ id }) => id === report.method);
-  const settings = (method?.parameters ?? []).flatMap(({ name }) => {
-    const values = [report.parameters[name] ?? []].flat();
-    return values.length > 0
-      ? `${name}=${new Set(values).size > 1 ? values.join(',') : values[0]}`
-      : [];
-  });
+  const settings = method && formatSettings(method, report.parameters);
   const measured = report.conflictRate !== null;
   const experts = report.experts.map(({ name, matched, renamed, head }, index) => [
     name,
@@ -154,7 +150,7 @@ export function renderReport(report: RunReport, { methods }: MethodCatalog): str
     .toSorted((a, b) => (b.conflictRate ?? 0) - (a.conflictRate ?? 0))
     .slice(0, MOST_CONFLICTED_SHOWN);
   return paragraphs(
-    `${method?.title} of ${plural(report.experts.length, 'expert')} (${settings.join(', ')})`,
+    `${method?.title} of ${plural(report.experts.length, 'expert')} (${settings})`,
     table([['Expert', 'Matched', 'Renamed', 'Head', 'Weights won'], ...experts], 'lrrrr'),
     Boolean(report.conflictRate) && conflictTable('Most conflicted', worst),
     bullets(report.notes),

@@ -1,1 +1,59 @@
-export {};
+import * as vscode from 'vscode';
+import { compareCheckpoints } from './commands/diff';
+import { findTensor } from './commands/findTensor';
+import { merge, showConflicts } from './commands/merge';
+import { openCheckpoint, openSample } from './commands/open';
+import { runRecipe } from './commands/runRecipe';
+import { registerInspector } from './inspectorEditor';
+import { registerLayerView } from './layerView';
+import { showFailure } from './messages';
+import { OpenModels } from './openModels';
+import type { Services } from './services';
+import { WorkerClient } from './workerClient';
+
+/** `chosen` is what was selected in the Explorer, if the command came from there. */
+type Command = (services: Services, chosen: vscode.Uri[]) => void | Promise<void>;
+
+const COMMANDS: Record<string, Command> = {
+  open: openCheckpoint,
+  openSample,
+  merge,
+  conflicts: showConflicts,
+  diff: compareCheckpoints,
+  runRecipe,
+  findTensor,
+};
+
+export function activate(context: vscode.ExtensionContext): void {
+  const log = vscode.window.createOutputChannel('Weightsmith', { log: true });
+  const worker = new WorkerClient(context.asAbsolutePath('dist/worker.js'), log);
+  const services: Services = {
+    extensionUri: context.extensionUri,
+    worker,
+    openModels: new OpenModels(),
+  };
+  context.subscriptions.push(
+    worker,
+    services.openModels,
+    registerInspector(services),
+    registerLayerView(services),
+    log,
+  );
+
+  for (const [name, command] of Object.entries(COMMANDS)) {
+    // Menus pass the clicked item and then, in the Explorer only, the whole selection.
+    const handler = async (clicked: unknown, selection: unknown): Promise<void> => {
+      const items: unknown[] =
+        Array.isArray(selection) && selection.length > 0 ? selection : [clicked];
+      try {
+        await command(
+          services,
+          items.filter((item) => item instanceof vscode.Uri),
+        );
+      } catch (error) {
+        showFailure(error);
+      }
+    };
+    context.subscriptions.push(vscode.commands.registerCommand(`weightsmith.${name}`, handler));
+  }
+}

@@ -82,7 +82,10 @@ async function pairUp(request: DiffRequest): Promise<Pairing> {
       } else {
         const smaller = ours.count <= theirs.count ? ours : theirs;
         const origin = inBase?.get(ours);
-        const usable = origin && isNumeric(origin.dtype) && sameShape(origin, smaller);
+        const usable =
+          origin &&
+          isNumeric(origin.dtype) &&
+          (sameShape(origin, ours) || sameShape(origin, theirs));
         pairing.pairs.set(name, {
           a: ours,
           b: theirs,
@@ -141,6 +144,7 @@ export async function diffModels(request: DiffRequest, context: Context): Promis
     tensors: compared.map(({ a, shape }, index) => ({
       name: a.name,
       shape,
+      matrix: matrixOf(shape),
       ...measuresOf(sums[index]),
     })),
   };
@@ -182,7 +186,7 @@ export async function tensorPair(
   const [a, b] = await mapConcurrently(context, sides, (values, inner) =>
     scanHistogram(values, min, max, inner, meter),
   );
-  return { matrix: matrixOf(shape), histograms: [a, b], fromBase: sides[0].minus !== undefined };
+  return { histograms: [a, b], fromBase: sides[0].minus !== undefined };
 }
 
 export async function diffTile(

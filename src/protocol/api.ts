@@ -73,8 +73,8 @@ export const QUERIES = [
 export interface WorkerApi extends QueryApi {
   /** The file that stands for the model at this path. */
   locateModel(request: { path: string }): string;
-  /** Groups weight files into models: shards under their index, Fisher files with their expert. */
-  describeModels(request: { paths: string[] }): FoundModel[];
+  /** The models among these files and under these folders, each with its shards and Fisher file. */
+  describeModels(request: { paths: string[]; under?: string[] }): FoundModel[];
   readRecipe(request: { path: string }): Recipe;
   recipeText(request: { recipe: Recipe }): string;
   /** What a merged model records of the merge that made it; null for any other model. */
@@ -89,9 +89,10 @@ export interface WorkerApi extends QueryApi {
   sweepLeftovers(request: { out: string }): void;
 }
 
-/** The merge form's contents. */
+/** What the merge form starts with. */
 export interface MergeDraft {
-  step: MergeStep;
+  base?: string;
+  experts: ExpertEntry[];
   out: string;
 }
 
@@ -110,14 +111,13 @@ export type PanelStart =
 
 export interface HostApi extends QueryApi {
   start(request: Nothing): PanelStart;
-  workspaceModels(request: Nothing): FoundModel[];
   pickBase(request: Nothing): string | null;
   pickExperts(request: { except: string[] }): ExpertEntry[];
   pickFisher(request: { expert: string }): string | null;
   pickOutput(request: { current: string }): string | null;
   saveRecipe(request: { step: MergeStep }): void;
   /** Null when the user declines to replace an earlier output. */
-  runMerge(request: MergeDraft): { output: string; seconds: number } | null;
+  runMerge(request: { step: MergeStep; out: string }): { output: string; seconds: number } | null;
   openModel(request: { path: string }): void;
   showStoredMerge(request: { path: string }): void;
 }

@@ -35,6 +35,8 @@ export interface HeatmapChart {
   extras?: (HeatmapCell & { label: string })[];
   /** The ends of the colour scale. */
   domain: [number, number];
+  /** The middle of the domain is neutral, and the two sides get a colour each. */
+  diverging?: boolean;
   categories?: string[];
 }
 

@@ -24,6 +24,7 @@ export interface DiffMeasures {
 export interface TensorDiff extends DiffMeasures {
   name: string;
   shape: number[];
+  matrix: MatrixSize;
 }
 
 export interface ModelDiff {
@@ -45,7 +46,6 @@ export interface TensorPairRequest extends DiffRequest {
 }
 
 export interface TensorPair {
-  matrix: MatrixSize;
   /** A's and B's, over the same bins. */
   histograms: [Histogram, Histogram];
   /** False where it was asked for but the base lacks the tensor. */

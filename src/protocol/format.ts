@@ -1,4 +1,6 @@
 // How quantities read, the same in the terminal and in the editor.
+import type { MergeCheck } from './merge';
+import type { MethodInfo } from './methods';
 import type { Progress } from './progress';
 
 const MISSING = '–';
@@ -65,4 +67,16 @@ export function formatList(names: readonly string[], shown = 6): string {
   const rest = names.length - shown;
   const head = names.slice(0, shown).join(', ');
   return rest > 0 ? `${head} and ${formatInteger(rest)} more` : head;
+}
+
+/** A method's parameters as they would be set, with one value where all experts have the same. */
+export function formatSettings(
+  { parameters: specs }: MethodInfo,
+  values: MergeCheck['parameters'],
+): string {
+  const settings = specs.flatMap(({ name }) => {
+    const list = [values[name] ?? []].flat();
+    return list.length > 0 ? `${name}=${new Set(list).size > 1 ? list.join(',') : list[0]}` : [];
+  });
+  return settings.join(', ');
 }

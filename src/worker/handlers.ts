@@ -13,6 +13,7 @@ import { conflictTile, measureMerge, tensorConflicts } from '../jobs/merge/confl
 import { checkOf, planMerge } from '../jobs/merge/plan';
 import { describeModels, openModel } from '../jobs/models';
 import { runRecipe } from '../jobs/run';
+import { findWeightFiles } from '../jobs/search';
 import type { WorkerApi } from '../protocol/api';
 import type { Call, Handlers } from '../protocol/channel';
 
@@ -28,7 +29,8 @@ export function workerHandlers(pool: Pool): Handlers<WorkerApi> {
   });
   return {
     locateModel: ({ path }) => locateModel(path),
-    describeModels: ({ paths }) => describeModels(paths),
+    describeModels: async ({ paths, under = [] }) =>
+      describeModels([...paths, ...(await findWeightFiles(under))]),
     overview: async ({ path }) => overview(await openModel(path)),
     treeChildren: async ({ path, node }) => treeChildren((await openModel(path)).tensors, node),
     treePath: async ({ path, tensor }) => treePath((await openModel(path)).tensors, tensor),

@@ -136,5 +136,6 @@ export function agreementChart({ signs }: Counts, experts: string[]): HeatmapCha
     columns: experts,
     cells,
     domain: [0, 1],
+    diverging: true,
   };
 }

@@ -1,0 +1,78 @@
+import { readdir, stat } from 'node:fs/promises';
+import { basename } from 'node:path';
+import * as vscode from 'vscode';
+import { formatProgress } from '../protocol/format';
+import type { RunReport } from '../protocol/merge';
+import type { Progress, ProgressListener } from '../protocol/progress';
+import type { Recipe } from '../protocol/recipe';
+import { plainText } from './messages';
+import type { Services } from './services';
+import { WorkerStoppedError } from './workerClient';
+
+export interface RunOptions {
+  recipe: Recipe;
+  out: string;
+  recipeFile?: string;
+  /** The user has already agreed to replace what is there. */
+  confirmed?: boolean;
+  signal?: AbortSignal;
+  onProgress?: ProgressListener;
+}
+
+async function holdsSomething(path: string): Promise<boolean> {
+  const stats = await stat(path).catch(() => undefined);
+  return stats !== undefined && (!stats.isDirectory() || (await readdir(path)).length > 0);
+}
+
+async function mayReplace(path: string): Promise<boolean> {
+  const detail = 'It stays as it is until the new output is complete.';
+  return (
+    (await vscode.window.showWarningMessage(
+      `Replace ${path}?`,
+      { modal: true, detail },
+      'Replace',
+    )) !== undefined
+  );
+}
+
+/** Runs in the worker, under a notification with the time left and a cancel button. */
+export async function runWithProgress(
+  { worker }: Services,
+  options: RunOptions,
+): Promise<RunReport | undefined> {
+  const { recipe, out, recipeFile, confirmed } = options;
+  const force = await holdsSomething(out);
+  if (force && !confirmed && !(await mayReplace(out))) return undefined;
+
+  const notification = {
+    location: vscode.ProgressLocation.Notification,
+    title: plainText(basename(out)),
+    cancellable: true,
+  };
+  return vscode.window.withProgress(notification, async (bar, token) => {
+    const cancel = new AbortController();
+    token.onCancellationRequested(() => cancel.abort());
+    const signal = options.signal
+      ? AbortSignal.any([options.signal, cancel.signal])
+      : cancel.signal;
+    let shown = 0;
+    const onProgress = (progress: Progress): void => {
+      bar.report({
+        message: formatProgress(progress),
+        increment: Math.max(0, progress.fraction - shown) * 100,
+      });
+      shown = Math.max(shown, progress.fraction);
+      options.onProgress?.(progress);
+    };
+    try {
+      return await worker.request(
+        'runRecipe',
+        { recipe, out, force, recipeFile },
+        { signal, onProgress },
+      );
+    } catch (error) {
+      if (error instanceof WorkerStoppedError) await worker.request('sweepLeftovers', { out });
+      throw error;
+    }
+  });
+}

@@ -1,0 +1,37 @@
+// Finds the models that the user is likely to mean.
+import { basename, dirname } from 'node:path';
+import * as vscode from 'vscode';
+import type { FoundModel } from '../protocol/api';
+import type { Services } from './services';
+
+export function sampleFolder({ extensionUri }: Services): string {
+  return vscode.Uri.joinPath(extensionUri, 'media', 'sample').fsPath;
+}
+
+/** The folder in which a model and its relatives lie side by side. */
+export function familyFolder({ path, label }: FoundModel): string {
+  return basename(dirname(path)) === label ? dirname(dirname(path)) : dirname(path);
+}
+
+/** Those in the workspace and in open editors, and the sample's while it is open. */
+export function findModels(services: Services): Promise<FoundModel[]> {
+  const { paths } = services.openModels;
+  const under = (vscode.workspace.workspaceFolders ?? []).map(({ uri }) => uri.fsPath);
+  const sample = sampleFolder(services);
+  if (paths.some((path) => path.startsWith(sample))) under.push(sample);
+  return services.worker.request('describeModels', { paths, under });
+}
+
+/** The models behind files and folders that the user chose, in that order. */
+export async function modelsAt(
+  { worker }: Services,
+  uris: readonly vscode.Uri[],
+): Promise<FoundModel[]> {
+  const models = new Map<string, FoundModel>();
+  for (const { fsPath } of uris) {
+    const path = await worker.request('locateModel', { path: fsPath });
+    for (const model of await worker.request('describeModels', { paths: [path] }))
+      models.set(model.path, model);
+  }
+  return [...models.values()];
+}

@@ -1,0 +1,29 @@
+import { readdir } from 'node:fs/promises';
+import { join } from 'node:path';
+
+const WEIGHT_FILE = /\.(safetensors|onnx)$/i;
+const IGNORED_FOLDER = /^(\..*|node_modules|site-packages|__pycache__)$/;
+const DEEPEST_LEVEL = 6;
+const MOST_FOLDERS = 3000;
+
+/** Weight files under these folders, nearest first. Limited, so that a data set cannot stall it. */
+export async function findWeightFiles(roots: string[]): Promise<string[]> {
+  const found: string[] = [];
+  const queue = roots.map((folder) => ({ folder, level: 0 }));
+  for (const { folder, level } of queue) {
+    // A link is tried as a folder, since models often live on another disk.
+    for (const entry of await readdir(folder, { withFileTypes: true }).catch(() => [])) {
+      const path = join(folder, entry.name);
+      if (WEIGHT_FILE.test(entry.name) && !entry.isDirectory()) found.push(path);
+      else if (
+        !entry.isFile() &&
+        !IGNORED_FOLDER.test(entry.name) &&
+        level < DEEPEST_LEVEL &&
+        queue.length < MOST_FOLDERS
+      ) {
+        queue.push({ folder: path, level: level + 1 });
+      }
+    }
+  }
+  return found;
+}

@@ -1,0 +1,144 @@
+import type { VNode } from 'preact';
+import { useState } from 'preact/hooks';
+import type { MergeDraft } from '../../src/protocol/api';
+import type { MethodCatalog, ParameterSpec } from '../../src/protocol/methods';
+import { Dropdown, Icon } from '../shared/controls';
+import { Failure, Loaded, Notices } from '../shared/layout';
+import { useQuery } from '../shared/useQuery';
+import { ConflictView } from './ConflictView';
+import { chosenMethod, offersFor, stepOf, withValue, type Form } from './form';
+import './merge.css';
+import { ModelFields } from './ModelFields';
+import { ParameterField } from './ParameterField';
+import { RunBar } from './RunBar';
+
+/** Conflicts on their own are those of TIES, untrimmed until the density is moved. */
+const CONFLICTS_FORM = { method: 'ties', parameters: { density: 1 } };
+const CONFLICTS_PARAMETERS = ['density', 'heads'];
+
+interface Props {
+  draft: MergeDraft;
+  conflictsOnly: boolean;
+}
+
+function Workbench({ draft, conflictsOnly, catalog }: Props & { catalog: MethodCatalog }): VNode {
+  const [form, setForm] = useState<Form>({
+    base: draft.base,
+    experts: draft.experts,
+    parameters: {},
+    ...(conflictsOnly && CONFLICTS_FORM),
+  });
+  const [pickError, setPickError] = useState<unknown>();
+  const change = (update: (now: Form) => Partial<Form>): void => {
+    setPickError(undefined);
+    setForm((now) => ({ ...now, ...update(now) }));
+  };
+
+  const offers = offersFor(form, catalog);
+  const method = chosenMethod(form, offers);
+  const specs = [...method.parameters, ...catalog.mergeOptions].filter(
+    ({ name }) => !conflictsOnly || CONFLICTS_PARAMETERS.includes(name),
+  );
+  const step = stepOf(form, method, specs);
+  const { value: check, error } = useQuery('checkMerge', step && { step }, true);
+
+  const field = (spec: ParameterSpec): VNode => {
+    const { name } = spec;
+    const value =
+      step?.parameters?.[name] ??
+      form.parameters[name] ??
+      spec.suggested ??
+      spec.default ??
+      [check?.parameters[name]].flat()[0];
+    const shown =
+      name === 'head' ? { ...spec, choices: check?.experts.map((expert) => expert.name) } : spec;
+    return (
+      <ParameterField
+        key={name}
+        spec={shown}
+        value={value}
+        expertCount={form.experts.length}
+        onChange={(next) =>
+          change((now) => ({ parameters: withValue(now.parameters, name, next) }))
+        }
+      />
+    );
+  };
+  const choices = offers.map(({ method: { id, title }, obstacle }, rank) => ({
+    value: id,
+    label: obstacle ? `${title} (${obstacle})` : rank === 0 ? `${title} (recommended)` : title,
+    disabled: obstacle !== undefined,
+  }));
+  const missing = [
+    form.base === undefined && 'the base',
+    form.experts.length === 0 && 'its fine-tuned experts',
+  ]
+    .filter(Boolean)
+    .join(' and ');
+
+  return (
+    <div class="split merge">
+      <aside>
+        <div class="form">
+          <ModelFields
+            form={form}
+            matches={check?.experts}
+            withFisher={!conflictsOnly}
+            withWeights={specs.some(({ name }) => name === 'weight')}
+            onChange={change}
+            onError={setPickError}
+          />
+          <section class="field">
+            <h2>{conflictsOnly ? 'Trimming' : 'Method'}</h2>
+            {!conflictsOnly && (
+              <div class="parameter">
+                <Dropdown
+                  label="Method"
+                  value={method.id}
+                  choices={choices}
+                  onChange={(id) => change(() => ({ method: id }))}
+                />
+                <p class="muted" title={method.citation}>
+                  {method.purpose}
+                </p>
+              </div>
+            )}
+            {specs.filter(({ slider }) => slider).map(field)}
+            <details>
+              <summary>More options</summary>
+              {specs.filter(({ slider, perExpert }) => !slider && !perExpert).map(field)}
+            </details>
+          </section>
+        </div>
+        {!conflictsOnly && <RunBar step={check && step} firstOut={draft.out} />}
+      </aside>
+      <main class="page">
+        {pickError !== undefined && <Failure error={pickError} />}
+        {error !== undefined && <Failure error={error} />}
+        <Notices warnings={check?.warnings} />
+        {missing && (
+          <div class="empty">
+            <Icon name="git-merge" />
+            <p>Choose {missing} to see where their changes conflict.</p>
+          </div>
+        )}
+        {step && check && !missing && (
+          <ConflictView
+            key={JSON.stringify([form.base, form.experts.map(({ model }) => model)])}
+            step={step}
+            weights={check.mergedWeights}
+          />
+        )}
+        <Notices notes={check?.notes} />
+      </main>
+    </div>
+  );
+}
+
+export function MergePanel(props: Props): VNode {
+  return (
+    <Loaded query={useQuery('methods', {})}>
+      {(catalog) => <Workbench {...props} catalog={catalog} />}
+    </Loaded>
+  );
+}

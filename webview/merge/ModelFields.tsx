@@ -1,0 +1,154 @@
+// The base and the experts, each with what matches and what does not.
+import type { VNode } from 'preact';
+import { formatInteger, formatList, formatNumber, plural } from '../../src/protocol/format';
+import type { ExpertMatch } from '../../src/protocol/merge';
+import type { ExpertEntry } from '../../src/protocol/recipe';
+import { categoryColour, useTheme } from '../charts/theme';
+import { host } from '../host';
+import { Icon, IconButton, TextField } from '../shared/controls';
+import { Tail } from '../shared/layout';
+import { shortName, withValue, type Form } from './form';
+
+function MatchSummary({ match }: { match: ExpertMatch }): VNode {
+  const { matched, renamed, head, absent, similarity } = match;
+  const parts = [
+    `${plural(matched, 'tensor')} matched`,
+    renamed > 0 && `${formatInteger(renamed)} renamed`,
+    head.length > 0 && `${formatInteger(head.length)} kept as its head`,
+    absent.length > 0 && `${formatInteger(absent.length)} only in the base`,
+  ];
+  const details = [
+    similarity !== null && `Cosine with the base: ${formatNumber(similarity)}`,
+    head.length > 0 && `Head: ${formatList(head, 12)}`,
+    absent.length > 0 && `Only in the base: ${formatList(absent, 12)}`,
+  ];
+  return (
+    <span title={details.filter(Boolean).join('\n')}>{parts.filter(Boolean).join(' · ')}</span>
+  );
+}
+
+interface Props {
+  form: Form;
+  matches?: ExpertMatch[];
+  /** Show each expert's Fisher file; its weight. */
+  withFisher: boolean;
+  withWeights: boolean;
+  onChange(change: (form: Form) => Partial<Form>): void;
+  onError(error: unknown): void;
+}
+
+export function ModelFields({
+  form,
+  matches,
+  withFisher,
+  withWeights,
+  onChange,
+  onError,
+}: Props): VNode {
+  const theme = useTheme();
+  const { base, experts } = form;
+  const edit = (expert: ExpertEntry, change: Partial<ExpertEntry>): void =>
+    onChange((now) => ({
+      experts: now.experts.map((other) => (other === expert ? { ...other, ...change } : other)),
+    }));
+
+  async function pickBase(): Promise<void> {
+    const path = await host.request('pickBase', {});
+    if (path === null) return;
+    // Choosing one of the experts swaps it with the base.
+    const swapped = (expert: ExpertEntry): ExpertEntry[] =>
+      expert.model !== path ? [expert] : base === undefined ? [] : [{ model: base }];
+    onChange((now) => ({ base: path, experts: now.experts.flatMap(swapped) }));
+  }
+  async function addExperts(): Promise<void> {
+    const added = await host.request('pickExperts', {
+      except: [base ?? '', ...experts.map(({ model }) => model)],
+    });
+    onChange((now) => ({ experts: [...now.experts, ...added] }));
+  }
+  async function pickFisher(expert: ExpertEntry): Promise<void> {
+    const fisher = await host.request('pickFisher', { expert: expert.model });
+    if (fisher !== null) edit(expert, { fisher });
+  }
+
+  return (
+    <>
+      <section class="field">
+        <h2>Base</h2>
+        {base === undefined ? (
+          <button class="add" onClick={() => void pickBase().catch(onError)}>
+            <Icon name="add" /> Choose the base…
+          </button>
+        ) : (
+          <div class="model">
+            <div class="name">
+              <Tail text={shortName(base)} title={base} />
+              <IconButton
+                icon="edit"
+                label="Choose another base"
+                onClick={() => void pickBase().catch(onError)}
+              />
+              <IconButton
+                icon="close"
+                label="Remove the base"
+                onClick={() => onChange(() => ({ base: undefined }))}
+              />
+            </div>
+          </div>
+        )}
+      </section>
+      <section class="field">
+        <h2>Experts</h2>
+        {experts.map((expert, index) => {
+          const match = matches?.[index]?.path === expert.model ? matches[index] : undefined;
+          const name = match?.name ?? shortName(expert.model);
+          const setWeight = (text: string): void =>
+            edit(expert, { parameters: withValue(expert.parameters, 'weight', text) });
+          return (
+            <div key={expert.model} class="model">
+              <div class="name">
+                <span class="swatch" style={{ background: categoryColour(theme, index) }} />
+                <Tail text={name} title={expert.model} />
+                {withWeights && (
+                  <label class="weight muted">
+                    weight
+                    <TextField
+                      label={`Weight of ${name}`}
+                      placeholder="1"
+                      value={String(expert.parameters?.weight ?? '')}
+                      onCommit={setWeight}
+                    />
+                  </label>
+                )}
+                <IconButton
+                  icon="close"
+                  label={`Remove ${name}`}
+                  onClick={() =>
+                    onChange((now) => ({
+                      experts: now.experts.filter((other) => other !== expert),
+                    }))
+                  }
+                />
+              </div>
+              <p class="muted">
+                {match && <MatchSummary match={match} />}
+                {withFisher && (
+                  <button
+                    class="link"
+                    title={expert.fisher}
+                    onClick={() => void pickFisher(expert).catch(onError)}
+                  >
+                    {expert.fisher === undefined ? 'Add Fisher file…' : 'Fisher file ✓'}
+                  </button>
+                )}
+              </p>
+            </div>
+          );
+        })}
+        <button class="add" onClick={() => void addExperts().catch(onError)}>
+          <Icon name="add" /> Add experts…
+        </button>
+      </section>
+    </>
+  );
+}

@@ -1,0 +1,49 @@
+import type { VNode } from 'preact';
+import type { ParameterSpec, ParameterValue } from '../../src/protocol/methods';
+import { Checkbox, Dropdown, Slider, TextField } from '../shared/controls';
+
+interface Props {
+  spec: ParameterSpec;
+  /** What the user set, or else what the method will use. */
+  value: ParameterValue | undefined;
+  expertCount: number;
+  /** Empty text goes back to the default. */
+  onChange(value: ParameterValue): void;
+}
+
+/** The control that a parameter's declaration calls for. */
+export function ParameterField({ spec, value, expertCount, onChange }: Props): VNode {
+  const { name, type, choices, slider } = spec;
+  const text = String(value ?? '');
+  const options = [...(spec.default === undefined ? [''] : []), ...(choices ?? [])].map(
+    (choice) => ({ value: choice, label: choice || 'default' }),
+  );
+  return (
+    <div class="parameter">
+      {type === 'boolean' ? (
+        <Checkbox checked={value === true} onChange={onChange}>
+          {name}
+        </Checkbox>
+      ) : (
+        <div class={slider ? 'control with-slider' : 'control'}>
+          <span>{name}</span>
+          {slider && (
+            <Slider
+              label={name}
+              {...slider}
+              max={slider.max === 'experts' ? Math.max(1, expertCount) : slider.max}
+              value={Number(value ?? slider.min)}
+              onInput={onChange}
+            />
+          )}
+          {choices ? (
+            <Dropdown label={name} value={text} choices={options} onChange={onChange} />
+          ) : (
+            <TextField label={`Value of ${name}`} value={text} onCommit={onChange} />
+          )}
+        </div>
+      )}
+      <p class="muted">{spec.help}</p>
+    </div>
+  );
+}

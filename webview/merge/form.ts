@@ -1,0 +1,97 @@
+// The merge form's contents, and the recipe step they stand for.
+import type {
+  MethodCatalog,
+  MethodInfo,
+  ParameterSpec,
+  ParameterValues,
+} from '../../src/protocol/methods';
+import type { ExpertEntry, MergeStep } from '../../src/protocol/recipe';
+
+export interface Form {
+  base?: string;
+  experts: ExpertEntry[];
+  /** Unset until the user chooses: the recommendation follows the models they pick. */
+  method?: string;
+  /** Kept across methods, so that switching back and forth loses nothing. */
+  parameters: ParameterValues;
+}
+
+export interface Offer {
+  method: MethodInfo;
+  /** Why it cannot be used, if it cannot. */
+  obstacle?: string;
+}
+
+/** The methods that can run come first, in the catalog's order, so the first is the recommended one. */
+export function offersFor({ base, experts }: Form, { methods }: MethodCatalog): Offer[] {
+  const hasFisher = experts.length > 0 && experts.every(({ fisher }) => fisher !== undefined);
+  const offers = methods.map((method): Offer => {
+    if (method.needs.base && base === undefined && experts.length > 0)
+      return { method, obstacle: 'needs a base' };
+    return {
+      method,
+      obstacle: method.needs.fisher && !hasFisher ? 'needs Fisher files' : undefined,
+    };
+  });
+  return offers.toSorted(
+    (a, b) => Number(a.obstacle !== undefined) - Number(b.obstacle !== undefined),
+  );
+}
+
+export function chosenMethod(form: Form, offers: Offer[]): MethodInfo {
+  return (
+    offers.find(({ method, obstacle }) => method.id === form.method && !obstacle) ?? offers[0]
+  ).method;
+}
+
+function valuesFor(
+  specs: ParameterSpec[],
+  values: ParameterValues = {},
+): ParameterValues | undefined {
+  const entries = specs.flatMap(({ name }) =>
+    name in values ? [[name, values[name]] as const] : [],
+  );
+  return entries.length > 0 ? Object.fromEntries(entries) : undefined;
+}
+
+/** `specs` are the parameters on show; values left from other methods stay out of the step. */
+export function stepOf(
+  form: Form,
+  method: MethodInfo,
+  specs: ParameterSpec[],
+): MergeStep | undefined {
+  if (form.experts.length === 0 || (method.needs.base && form.base === undefined)) return undefined;
+  const suggested = specs.flatMap(({ name, suggested: value }) =>
+    value === undefined ? [] : [[name, value] as const],
+  );
+  const parameters = valuesFor(specs, { ...Object.fromEntries(suggested), ...form.parameters });
+  for (const { name, slider } of specs) {
+    if (slider?.max === 'experts' && parameters && name in parameters)
+      parameters[name] = Math.min(Number(parameters[name]), form.experts.length);
+  }
+  const experts = form.experts.map(({ model, fisher, parameters: own }) => ({
+    model,
+    fisher: method.needs.fisher ? fisher : undefined,
+    parameters: valuesFor(specs, own),
+  }));
+  return { method: method.id, base: form.base, experts, parameters };
+}
+
+/** Sets a value, or with empty text goes back to the default. Text that reads as a number becomes one. */
+export function withValue(
+  values: ParameterValues = {},
+  name: string,
+  value: ParameterValues[string],
+): ParameterValues {
+  const others = Object.fromEntries(Object.entries(values).filter(([key]) => key !== name));
+  if (typeof value !== 'string') return { ...others, [name]: value };
+  if (value.trim() === '') return others;
+  return { ...others, [name]: String(Number(value)) === value ? Number(value) : value };
+}
+
+/** What tells one model's path from another's, until the worker has named it. */
+export function shortName(path: string): string {
+  const [file, folder] = path.split(/[\\/]/).reverse();
+  const cached = /models--(?:[^\\/]+?--)?([^\\/]+)[\\/]snapshots/.exec(path)?.[1];
+  return /^model\.(safetensors|onnx)/.test(file) ? (cached ?? folder) : file;
+}

@@ -1,0 +1,162 @@
+// The few building blocks that every panel is made of.
+import type { ComponentChildren, VNode } from 'preact';
+import { InputError, messageOf } from '../../src/protocol/errors';
+import { formatProgress } from '../../src/protocol/format';
+import type { Progress } from '../../src/protocol/progress';
+import { Icon } from './controls';
+import type { Query } from './useQuery';
+
+interface Headed {
+  title: ComponentChildren;
+  caption?: ComponentChildren;
+  actions?: ComponentChildren;
+}
+
+export function PageHeader({ title, caption, actions }: Headed): VNode {
+  return (
+    <header class="heading">
+      <div>
+        <h1>{title}</h1>
+        {caption && <p class="muted">{caption}</p>}
+      </div>
+      <div class="actions">{actions}</div>
+    </header>
+  );
+}
+
+export function Card({
+  title,
+  caption,
+  actions,
+  children,
+  wide,
+}: Headed & { children?: ComponentChildren; wide?: boolean }): VNode {
+  return (
+    <section class={wide ? 'card wide' : 'card'}>
+      <header class="heading">
+        <div>
+          <h2>{title}</h2>
+          {caption && <p class="muted">{caption}</p>}
+        </div>
+        <div class="actions">{actions}</div>
+      </header>
+      {children}
+    </section>
+  );
+}
+
+export interface Fact {
+  label: string;
+  value: string;
+  hint?: string;
+  alarming?: boolean;
+}
+
+export function Facts({ facts }: { facts: (Fact | false | undefined)[] }): VNode {
+  return (
+    <dl class="facts">
+      {facts.map(
+        (fact) =>
+          fact && (
+            <div key={fact.label} title={fact.hint} class={fact.alarming ? 'alarming' : undefined}>
+              <dt>{fact.label}</dt>
+              <dd>{fact.value}</dd>
+            </div>
+          ),
+      )}
+    </dl>
+  );
+}
+
+export function Notice({
+  kind,
+  children,
+}: {
+  kind: 'info' | 'warning' | 'error' | 'pass';
+  children: ComponentChildren;
+}): VNode {
+  return (
+    <div class={`notice ${kind}`} role={kind === 'error' ? 'alert' : 'status'}>
+      <Icon name={kind} />
+      <div>{children}</div>
+    </div>
+  );
+}
+
+export function Notices({
+  warnings = [],
+  notes = [],
+}: {
+  warnings?: string[];
+  notes?: string[];
+}): VNode {
+  return (
+    <>
+      {warnings.map((text) => (
+        <Notice key={text} kind="warning">
+          {text}
+        </Notice>
+      ))}
+      {notes.length > 0 && (
+        <Notice kind="info">
+          {notes.map((text) => (
+            <p key={text}>{text}</p>
+          ))}
+        </Notice>
+      )}
+    </>
+  );
+}
+
+export function Failure({ error }: { error: unknown }): VNode {
+  if (!(error instanceof InputError)) return <Notice kind="error">{messageOf(error)}</Notice>;
+  return (
+    <Notice kind="error">
+      <p class="muted">{error.subject}</p>
+      <p>
+        <strong>{error.problem}</strong>
+      </p>
+      <p>{error.advice}</p>
+    </Notice>
+  );
+}
+
+export function ProgressBar({ progress }: { progress?: Progress }): VNode {
+  return (
+    <div class="progress">
+      <progress value={progress?.fraction ?? 0} aria-label={progress?.stage ?? 'Loading'} />
+      <span class="muted">{progress ? formatProgress(progress) : 'Loading…'}</span>
+    </div>
+  );
+}
+
+/** A query's result, its failure, or its progress. */
+export function Loaded<Value>({
+  query,
+  children,
+}: {
+  query: Query<Value>;
+  children: (value: Value) => ComponentChildren;
+}): VNode | null {
+  if (query.error !== undefined) return <Failure error={query.error} />;
+  if (query.value !== undefined) return <>{children(query.value)}</>;
+  return query.loading ? <ProgressBar progress={query.progress} /> : null;
+}
+
+/** Cut at the front, because the end of a name or a path is what tells it from its neighbours. */
+export function Tail({ text, title = text }: { text: string; title?: string }): VNode {
+  return (
+    <span class="tail" title={title}>
+      <bdi>{text}</bdi>
+    </span>
+  );
+}
+
+/** A number with a bar behind it, for comparing down a column. */
+export function Meter({ text, share }: { text: string; share: number }): VNode {
+  return (
+    <span class="meter" style={{ '--share': Math.max(0, Math.min(1, share || 0)) }}>
+      {text}
+    </span>
+  );
+}

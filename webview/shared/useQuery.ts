@@ -1,0 +1,71 @@
+import { useEffect, useRef, useState } from 'preact/hooks';
+import type { QueryApi } from '../../src/protocol/api';
+import type { Argument, Call, Result } from '../../src/protocol/channel';
+import type { Progress } from '../../src/protocol/progress';
+import { host } from '../host';
+
+export interface Query<Value> {
+  value?: Value;
+  error?: unknown;
+  progress?: Progress;
+  /** While true, `value` is partial or, in a live query, the answer to an earlier question. */
+  loading: boolean;
+}
+
+/**
+ * Loads whenever `key` changes; an undefined key asks nothing. A new key cancels the request
+ * before it, unless `live`: then the last value stays on show and requests follow one another,
+ * so that dragging a slider gets a steady flow of answers.
+ */
+export function useLoad<Value>(
+  key: string | undefined,
+  load: (call: Call<Value>) => Promise<Value>,
+  live = false,
+): Query<Value> {
+  const [state, setState] = useState<Query<Value> & { key?: string }>({ loading: false });
+  const inFlight = useRef<Promise<void>>(Promise.resolve());
+
+  useEffect(() => {
+    if (key === undefined) return setState({ loading: false });
+    const superseded = new AbortController();
+    const { signal } = superseded;
+    const update = (change: Partial<Query<Value>>): void => {
+      if (signal.aborted && !live) return;
+      setState((before) => ({
+        ...(live || before.key === key ? before : {}),
+        loading: true,
+        key,
+        ...change,
+      }));
+    };
+    const ask = async (): Promise<void> => {
+      if (signal.aborted) return;
+      try {
+        const value = await load({
+          signal: live ? undefined : signal,
+          onProgress: (progress) => update({ progress }),
+          onPartial: (soFar) => update({ value: soFar }),
+        });
+        update({ value, error: undefined, progress: undefined, loading: false });
+      } catch (error) {
+        update({ value: undefined, error, progress: undefined, loading: false });
+      }
+    };
+    inFlight.current = live ? inFlight.current.then(ask) : ask();
+    return () => superseded.abort();
+  }, [key]);
+
+  if (key === undefined) return { loading: false };
+  if (state.key === key) return state;
+  return { value: live ? state.value : undefined, loading: true };
+}
+
+export function useQuery<Name extends keyof QueryApi>(
+  name: Name,
+  argument: Argument<QueryApi, Name> | undefined,
+  live = false,
+): Query<Result<QueryApi, Name>> {
+  const ask = (call: Call<never>): Promise<unknown> =>
+    host.request<keyof QueryApi>(name, argument as never, call as Call);
+  return useLoad(argument && JSON.stringify(argument), ask, live) as Query<Result<QueryApi, Name>>;
+}
