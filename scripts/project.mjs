@@ -48,3 +48,15 @@ export function installDependencies() {
   run('npm', ['ci', '--ignore-scripts', '--include=dev']);
   writeFileSync(stamp, wanted);
 }
+
+/** The browser that the editor tests drive. */
+export function findBrowser() {
+  const installed = [
+    process.env.CHROME_PATH,
+    '/Applications/Google Chrome.app/Contents/MacOS/Google Chrome',
+  ];
+  return (
+    installed.find((path) => path && existsSync(path)) ??
+    findProgram('chromium', 'chromium-browser', 'google-chrome')
+  );
+}

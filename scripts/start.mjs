@@ -1,0 +1,35 @@
+// Builds, merges the sample, packages the extension and opens the sample in VS Code.
+import { cpSync } from 'node:fs';
+import { join } from 'node:path';
+import { findProgram, root, run, runNode, vsixPath } from './project.mjs';
+
+runNode('scripts/package.mjs');
+
+// A copy, so that whatever is written beside the sample stays out of the package.
+const workspace = join(root, '.cache', 'sample');
+cpSync(join(root, 'media', 'sample'), workspace, { recursive: true });
+const experts = ['faded', 'flipped', 'noisy'];
+const fisherFiles = experts.flatMap((expert) => ['--fisher', `${expert}/fisher.safetensors`]);
+const merge = [
+  'merge',
+  '--method',
+  'fisher_median',
+  '--base',
+  'base',
+  ...experts,
+  ...fisherFiles,
+  '--out',
+  'merged',
+  '--force',
+];
+console.log(`\n$ weightsmith ${merge.join(' ')}\n`);
+runNode('dist/cli.js', merge, { cwd: workspace });
+
+if (findProgram('code')) {
+  run('code', ['--install-extension', vsixPath, '--force']);
+  run('code', [workspace, join(workspace, 'base', 'model.safetensors')]);
+} else {
+  console.log(
+    `\n"code" is not on PATH. In VS Code, run "Extensions: Install from VSIX...", choose\n${vsixPath}, then run "Weightsmith: Open Sample".`,
+  );
+}
