@@ -7,6 +7,7 @@ runNode('node_modules/prettier/bin/prettier.cjs', ['--check', '.']);
 runNode('node_modules/eslint/bin/eslint.js', ['.']);
 for (const project of ['.', 'webview']) runNode('node_modules/typescript/bin/tsc', ['-p', project]);
 runNode('scripts/package.mjs');
+runNode('scripts/docs.mjs', ['--check']);
 runNode('node_modules/vitest/vitest.mjs', ['run', '--project', 'engine']);
 
 if (!findBrowser()) {

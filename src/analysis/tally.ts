@@ -50,21 +50,29 @@ export function scaleCounts(counts: Counts, factor: number): Counts {
 export class Tally {
   private conflicts = 0;
   private readonly pairs: [number, number][];
-  private readonly scratch = allocateVector();
-  private readonly wins: Pointer;
+  private readonly winning = allocateVector();
+  private readonly wins: number[] = [];
   private readonly signs: Pointer;
   private readonly changeProducts: number[] = [];
   private readonly squaredChanges: number[] = [];
 
-  constructor(private readonly experts: number) {
+  constructor(experts: number) {
     this.pairs = expertPairs(experts);
-    this.wins = allocateZeroed(experts * 8);
     this.signs = allocateZeroed(this.pairs.length * 16);
   }
 
   countVotes(votes: Rows, result: Pointer, winner: 'nearest' | 'largest', length: number): void {
-    this.conflicts += kernels.markConflicts(this.scratch, ...votes.span, length);
-    kernels.countWins(this.wins, this.scratch, ...votes.span, result, winner === 'nearest', length);
+    this.conflicts += kernels.findWinning(
+      this.winning,
+      ...votes.span,
+      result,
+      winner === 'nearest',
+      length,
+    );
+    addInto(
+      this.wins,
+      votes.pointers.map((row) => kernels.claimWins(this.winning, row, length)),
+    );
   }
 
   countAgreement({ pointers }: Rows, length: number): void {
@@ -85,8 +93,7 @@ export class Tally {
   }
 
   counts(): Counts {
-    const { conflicts, changeProducts, squaredChanges } = this;
-    const wins = [...doublesAt(this.wins, this.experts)];
+    const { conflicts, wins, changeProducts, squaredChanges } = this;
     return {
       conflicts,
       wins,

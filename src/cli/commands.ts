@@ -157,5 +157,6 @@ export async function run(
 export function methods(options: CommonOptions): Output {
   rejectParameters('methods', options);
   const catalog = methodCatalog();
-  return { json: catalog.methods, text: () => renderMethods(catalog) };
+  const json = catalog.methods.map((method) => ({ ...method, options: catalog.mergeOptions }));
+  return { json, text: () => renderMethods(catalog) };
 }

@@ -47,6 +47,13 @@ interface Kernels {
     shift: number,
     digitMask: number,
   ): void;
+  /**
+   * Counts finite magnitudes into 65,536 uint32 bins, in order: bin 2n for those that are exactly
+   * the bfloat16 with code n, and bin 2n + 1 for those between it and the next.
+   */
+  countLeadingDigits(counts: Pointer, values: Pointer, count: number): void;
+  /** A bin above which all are empty. */
+  highestCounted(counts: Pointer, bins: number): number;
   /** Zeroes magnitudes below the cut, and those equal to it from index `tiesBefore` on. */
   trim(values: Pointer, count: number, cutBits: number, tiesBefore: number): void;
 
@@ -80,17 +87,18 @@ interface Kernels {
     count: number,
   ): void;
 
-  /** Writes 1 where the rows hold both signs, else 0, and returns how often they do. */
-  markConflicts(out: Pointer, ...rest: [...RowSpan, count: number]): number;
+  /** Writes 1 where the rows hold both signs, else 0. */
+  markConflicts(out: Pointer, ...rest: [...RowSpan, count: number]): void;
   /**
-   * Adds to float64 `totals` how often each row is nearest to a non-zero result, or else
-   * furthest in its direction. The first row wins a tie.
+   * Writes the rows' value that is nearest to each result, or else furthest in its direction, and
+   * NaN where the result is 0. Returns how often the rows hold both signs.
    */
-  countWins(
-    totals: Pointer,
-    scratch: Pointer,
+  findWinning(
+    out: Pointer,
     ...rest: [...RowSpan, results: Pointer, nearest: boolean, count: number]
-  ): void;
+  ): number;
+  /** Counts where the row has the winning value, and takes those wins away from later rows. */
+  claimWins(winning: Pointer, row: Pointer, count: number): number;
   /** Adds the counts of equal and of opposite signs to float64 `totals`. Zero has no sign. */
   countSigns(totals: Pointer, left: Pointer, right: Pointer, count: number): void;
 

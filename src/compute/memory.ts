@@ -2,8 +2,8 @@
 // Allocating may move that memory, so take a view when it is needed and do not keep it.
 import { kernels, type Pointer, type RowSpan } from './kernels';
 
-/** Elements per pass of the kernels: few enough that a merge's vectors stay in the L2 cache. */
-export const CHUNK = 32_768;
+/** Elements per pass of the kernels: enough to make a read worth its system call, and still in cache. */
+export const CHUNK = 65_536;
 
 const PAGE = 65_536;
 const CACHE_LINE = 64;

@@ -27,8 +27,15 @@ interface Search {
 const MAGNITUDE_BITS = 31;
 const MAGNITUDE_MASK = 0x7fffffff;
 const STREAMS_AT_ONCE = 4;
+const WIDE_DIGIT = 16;
+/** The shift and the width of each. */
+const NARROW_DIGITS = [
+  [20, 11],
+  [10, 10],
+  [0, 10],
+];
 
-/** Finds, for each stream of `count` values, the cut that keeps exactly `keep[stream]` of them. */
+/** Finds, for each stream of `count` finite values, the cut that keeps exactly `keep[stream]` of them. */
 export function findCuts(count: number, keep: number[], load: ChunkLoader): Cut[] {
   const cuts = keep.map((): Cut => ({ bits: 0, tieEnd: count }));
   const searches = keep
@@ -38,16 +45,13 @@ export function findCuts(count: number, keep: number[], load: ChunkLoader): Cut[
   // It also keeps the 32-bit counters from overflowing.
   const segmentCount = Math.max(clamp(count / 2 ** 19, 1, 8), count / 2 ** 31);
   const segments = [...split(whole(count), Math.ceil(count / segmentCount / CHUNK) * CHUNK)];
-  // Wide digits save passes over a large tensor; narrow ones save clearing and scanning counters.
-  const digits = count > CHUNK ? [16, 15] : [11, 10, 10];
 
   for (let first = 0; first < searches.length; first += STREAMS_AT_ONCE) {
     const group = searches.slice(first, first + STREAMS_AT_ONCE);
-    let shift = MAGNITUDE_BITS;
-    for (const digitBits of digits) {
-      shift -= digitBits;
-      withScratch(() => narrowByDigit(group, segments, shift, digitBits, load));
-    }
+    // Wide digits save passes over a large tensor; narrow ones save clearing and scanning counters.
+    if (count > CHUNK) searchByWideDigits(group, segments, load);
+    else
+      for (const [shift, bits] of NARROW_DIGITS) narrowByDigit(group, segments, shift, bits, load);
     for (const search of group) {
       const tieEnd = withScratch(() => findTieEnd(search, segments, load));
       cuts[search.stream] = { bits: search.prefix, tieEnd };
@@ -62,43 +66,70 @@ export function trimChunk(values: Pointer, chunk: Span, cut: Cut): void {
   kernels.trim(values, chunk.count, cut.bits, clamp(cut.tieEnd - chunk.start, 0, chunk.count));
 }
 
+/**
+ * The difference of two 16-bit weights is mostly a bfloat16 itself. The first pass counts those
+ * apart, so that when the cut is one of them, it is also the last pass.
+ */
+function searchByWideDigits(searches: Search[], segments: Span[], load: ChunkLoader): void {
+  const digits = findDigits(searches, segments, WIDE_DIGIT, (counts, { stream }, chunk) =>
+    kernels.countLeadingDigits(counts, load(stream, chunk), chunk.count),
+  );
+  searches.forEach((search, index) => (search.prefix = (digits[index] >> 1) << WIDE_DIGIT));
+  const undecided = searches.filter((_, index) => digits[index] % 2 === 1);
+  narrowByDigit(undecided, segments, 0, WIDE_DIGIT, load);
+}
+
 function narrowByDigit(
   searches: Search[],
   segments: Span[],
   shift: number,
-  digitBits: number,
+  bits: number,
   load: ChunkLoader,
 ): void {
-  const bins = 1 << digitBits;
-  const prefixMask = MAGNITUDE_MASK & ~(2 ** (shift + digitBits) - 1);
-  const counters = searches.map(() => segments.map(() => allocateZeroed(bins * 4)));
-  segments.forEach((segment, segmentIndex) => {
-    for (const chunk of split(segment, CHUNK)) {
-      searches.forEach(({ stream, prefix }, index) => {
-        const counts = counters[index][segmentIndex];
-        kernels.countDigits(
-          counts,
-          load(stream, chunk),
-          chunk.count,
-          prefix,
-          prefixMask,
-          shift,
-          bins - 1,
-        );
-      });
-    }
-  });
-  searches.forEach((search, index) => {
-    const counts = counters[index].map((pointer) => wordsAt(pointer, bins));
-    let digit = bins - 1;
-    for (; digit > 0; digit--) {
-      let inBin = 0;
-      for (let segment = 0; segment < counts.length; segment++) inBin += counts[segment][digit];
-      if (inBin >= search.wanted) break;
-      search.wanted -= inBin;
-    }
-    search.prefix |= digit << shift;
-    search.matches = counts.map((segment) => segment[digit]);
+  const prefixMask = MAGNITUDE_MASK & ~(2 ** (shift + bits) - 1);
+  const digits = findDigits(searches, segments, bits, (counts, { stream, prefix }, chunk) =>
+    kernels.countDigits(
+      counts,
+      load(stream, chunk),
+      chunk.count,
+      prefix,
+      prefixMask,
+      shift,
+      (1 << bits) - 1,
+    ),
+  );
+  searches.forEach((search, index) => (search.prefix |= digits[index] << shift));
+}
+
+/** One pass: counts every chunk, then walks down each search's bins to the one with its cut. */
+function findDigits(
+  searches: Search[],
+  segments: Span[],
+  bits: number,
+  countChunk: (counts: Pointer, search: Search, chunk: Span) => void,
+): number[] {
+  const bins = 1 << bits;
+  return withScratch(() => {
+    const counters = searches.map(() => segments.map(() => allocateZeroed(bins * 4)));
+    segments.forEach((segment, at) => {
+      for (const chunk of split(segment, CHUNK)) {
+        searches.forEach((search, index) => countChunk(counters[index][at], search, chunk));
+      }
+    });
+    return searches.map((search, index) => {
+      const counts = counters[index].map((pointer) => wordsAt(pointer, bins));
+      let digit = Math.max(
+        ...counters[index].map((pointer) => kernels.highestCounted(pointer, bins)),
+      );
+      for (; digit > 0; digit--) {
+        let inBin = 0;
+        for (let segment = 0; segment < counts.length; segment++) inBin += counts[segment][digit];
+        if (inBin >= search.wanted) break;
+        search.wanted -= inBin;
+      }
+      search.matches = counts.map((segment) => segment[digit]);
+      return digit;
+    });
   });
 }
 

@@ -12,7 +12,6 @@ import {
   PointElement,
   Tooltip,
   type ChartConfiguration,
-  type ChartTypeRegistry,
   type ScaleOptions,
 } from 'chart.js';
 import type { VNode } from 'preact';
@@ -79,10 +78,8 @@ export function Plot({ label, height, inputs, configure }: Props): VNode {
     if (!canvas.current) return;
     Object.assign(Chart.defaults, { color: theme.text, borderColor: theme.grid });
     Chart.defaults.font.family = theme.font;
-    const chart = new Chart<keyof ChartTypeRegistry>(
-      canvas.current,
-      configure(theme) as ChartConfiguration,
-    );
+    const configuration = configure(theme) as ChartConfiguration;
+    const chart = new Chart(canvas.current, configuration);
     return () => chart.destroy();
   }, [theme, ...inputs]);
   return (

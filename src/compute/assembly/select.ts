@@ -21,6 +21,37 @@ function countEveryDigit(
   for (; at < end; at += 4) increment(counts, (load<u32>(at) >> shift) & digitMask);
 }
 
+/** Twice the top 16 bits of the magnitude, plus 1 if any lower bit is set. */
+function leadingDigits(values: v128): v128 {
+  const magnitude = f32x4.abs(values);
+  const roundedUp = i32x4.add(magnitude, i32x4.splat(0xffff));
+  return i32x4.add(i32x4.shr_u(magnitude, 16), i32x4.shr_u(roundedUp, 16));
+}
+
+function incrementFour(counts: usize, digits: v128): void {
+  const places = i32x4.add(i32x4.shl(digits, 2), i32x4.splat(<i32>counts));
+  const a = i32x4.extract_lane(places, 0);
+  const b = i32x4.extract_lane(places, 1);
+  const c = i32x4.extract_lane(places, 2);
+  const d = i32x4.extract_lane(places, 3);
+  store<u32>(a, load<u32>(a) + 1);
+  store<u32>(b, load<u32>(b) + 1);
+  store<u32>(c, load<u32>(c) + 1);
+  store<u32>(d, load<u32>(d) + 1);
+}
+
+export function countLeadingDigits(counts: usize, values: usize, count: usize): void {
+  for (let at = values; at < values + (count << 2); at += 16) {
+    incrementFour(counts, leadingDigits(v128.load(at)));
+  }
+}
+
+export function highestCounted(counts: usize, bins: usize): usize {
+  let end = bins;
+  while (end > 4 && !v128.any_true(v128.load(counts + ((end - 4) << 2)))) end -= 4;
+  return end - 1;
+}
+
 export function countDigits(
   counts: usize,
   values: usize,
@@ -57,15 +88,25 @@ export function countDigits(
   }
 }
 
-export function trim(values: usize, count: usize, cutBits: i32, tiesBefore: i32): void {
-  const cut = i32x4.splat(cutBits);
-  const lastTie = i32x4.splat(tiesBefore);
-  let index = i32x4(0, 1, 2, 3);
-  for (let at: usize = 0; at < count << 2; at += 16) {
-    const value = v128.load(values + at);
-    // Adding the mask lowers the cut by one bit where a value equal to it is still kept.
-    const threshold = i32x4.add(cut, i32x4.lt_s(index, lastTie));
-    v128.store(values + at, v128.and(value, i32x4.gt_s(f32x4.abs(value), threshold)));
-    index = i32x4.add(index, i32x4.splat(4));
+function keepAbove(values: v128, threshold: v128): v128 {
+  return v128.and(values, i32x4.gt_s(f32x4.abs(values), threshold));
+}
+
+function trimGroups(from: usize, to: usize, threshold: v128): void {
+  for (let at = from; at < to; at += 64) {
+    v128.store(at, keepAbove(v128.load(at), threshold));
+    v128.store(at, keepAbove(v128.load(at, 16), threshold), 16);
+    v128.store(at, keepAbove(v128.load(at, 32), threshold), 32);
+    v128.store(at, keepAbove(v128.load(at, 48), threshold), 48);
+  }
+}
+
+export function trim(values: usize, count: usize, cutBits: i32, tiesBefore: usize): void {
+  // Ties are kept up to the end of the group of 16 where they stop, and the surplus cleared by hand.
+  const groupEnd = values + (((tiesBefore + 15) & ~15) << 2);
+  trimGroups(values, groupEnd, i32x4.splat(cutBits - 1));
+  trimGroups(groupEnd, values + (count << 2), i32x4.splat(cutBits));
+  for (let at = values + (tiesBefore << 2); at < groupEnd; at += 4) {
+    if ((load<i32>(at) & i32.MAX_VALUE) == cutBits) store<i32>(at, 0);
   }
 }

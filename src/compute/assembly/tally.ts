@@ -1,14 +1,17 @@
 import { accumulate, countTrue, signBits, sumOfCounts, zeros } from './lanes';
 
+function haveBothSigns(lowest: v128, highest: v128): v128 {
+  return v128.and(f32x4.lt(lowest, zeros()), f32x4.gt(highest, zeros()));
+}
+
 export function markConflicts(
   out: usize,
   rows: usize,
   stride: usize,
   rowCount: usize,
   count: usize,
-): i32 {
+): void {
   const rowsEnd = rows + rowCount * stride;
-  let conflicts = zeros();
   for (let at: usize = 0; at < count << 2; at += 16) {
     let lowest = zeros();
     let highest = zeros();
@@ -17,49 +20,62 @@ export function markConflicts(
       lowest = f32x4.pmin(lowest, value);
       highest = f32x4.pmax(highest, value);
     }
-    const conflict = v128.and(f32x4.lt(lowest, zeros()), f32x4.gt(highest, zeros()));
-    conflicts = countTrue(conflicts, conflict);
-    v128.store(out + at, v128.and(conflict, f32x4.splat(1)));
+    v128.store(out + at, v128.and(haveBothSigns(lowest, highest), f32x4.splat(1)));
   }
-  return sumOfCounts(conflicts);
 }
 
-export function countWins(
-  totals: usize,
-  winners: usize,
+export function findWinning(
+  out: usize,
   rows: usize,
   stride: usize,
   rowCount: usize,
   results: usize,
   nearest: bool,
   count: usize,
-): void {
+): i32 {
+  const rowsEnd = rows + rowCount * stride;
+  let conflicts = zeros();
   for (let at: usize = 0; at < count << 2; at += 16) {
     const result = v128.load(results + at);
-    const opposite = signBits(f32x4.neg(result));
-    let best = f32x4.splat(Infinity);
-    let winner = zeros();
-    for (let row: usize = 0; row < rowCount; row++) {
-      const value = v128.load(rows + row * stride + at);
-      const cost = nearest ? f32x4.abs(f32x4.sub(value, result)) : v128.xor(value, opposite);
-      winner = i32x4.max_s(winner, v128.and(i32x4.splat(<i32>row), f32x4.lt(cost, best)));
-      best = f32x4.pmin(best, cost);
+    let winning = v128.load(rows + at);
+    let lowest = winning;
+    let highest = winning;
+    for (let row = rows + stride; row < rowsEnd; row += stride) {
+      const value = v128.load(row + at);
+      lowest = f32x4.pmin(lowest, value);
+      highest = f32x4.pmax(highest, value);
+      if (nearest) {
+        const nearer = f32x4.lt(
+          f32x4.abs(f32x4.sub(value, result)),
+          f32x4.abs(f32x4.sub(winning, result)),
+        );
+        winning = v128.bitselect(value, winning, nearer);
+      }
     }
-    // Nobody wins where nothing changed.
-    v128.store(winners + at, v128.or(winner, f32x4.eq(result, zeros())));
+    if (!nearest) winning = v128.bitselect(highest, lowest, f32x4.gt(result, zeros()));
+    conflicts = countTrue(conflicts, haveBothSigns(lowest, highest));
+    // All bits set is NaN, which equals no row: nobody wins where nothing changed.
+    v128.store(out + at, v128.or(winning, f32x4.eq(result, zeros())));
   }
-  for (let row: usize = 0; row < rowCount; row++) {
-    const wanted = i32x4.splat(<i32>row);
-    let wins = zeros();
-    for (let at: usize = 0; at < count << 2; at += 64) {
-      const a = i32x4.eq(v128.load(winners + at), wanted);
-      const b = i32x4.eq(v128.load(winners + at, 16), wanted);
-      const c = i32x4.eq(v128.load(winners + at, 32), wanted);
-      const d = i32x4.eq(v128.load(winners + at, 48), wanted);
-      wins = countTrue(wins, i32x4.add(i32x4.add(a, b), i32x4.add(c, d)));
-    }
-    accumulate(totals, row, sumOfCounts(wins));
+  return sumOfCounts(conflicts);
+}
+
+function claim(winning: usize, row: usize): v128 {
+  const value = v128.load(winning);
+  const equal = f32x4.eq(value, v128.load(row));
+  v128.store(winning, v128.or(value, equal));
+  return equal;
+}
+
+export function claimWins(winning: usize, row: usize, count: usize): i32 {
+  let wins = zeros();
+  for (let at: usize = 0; at < count << 2; at += 32) {
+    wins = countTrue(
+      wins,
+      i32x4.add(claim(winning + at, row + at), claim(winning + at + 16, row + at + 16)),
+    );
   }
+  return sumOfCounts(wins);
 }
 
 export function countSigns(totals: usize, left: usize, right: usize, count: usize): void {

@@ -4,7 +4,6 @@ import { assembleTile, matrixOf } from '../../analysis/tiles';
 import { sampledSource, sampleSpans } from '../../checkpoint/sample';
 import type { TensorSource } from '../../checkpoint/types';
 import { mapConcurrently, runOn, type Context } from '../../compute/context';
-import { CHUNK } from '../../compute/memory';
 import { inlinePool } from '../../compute/pool';
 import { clamp, sum } from '../../compute/spans';
 import { poolConflicts, prepareTensor } from '../../methods/merge/tasks';
@@ -28,8 +27,9 @@ import type { MergePlan } from './plan';
 import { orderOf, sourcesOf, streamMerge, streamTensor, type Sources } from './stream';
 
 /** Values sampled over all tensors and experts: as many as one thread merges in about 30 ms. */
-const SAMPLE_BUDGET = 3_000_000;
+const SAMPLE_BUDGET = 2_000_000;
 const SMALLEST_SAMPLE = 64;
+const LARGEST_SAMPLE = 32_768;
 
 const samples = new WeakMap<Lineup, Sources[]>();
 const preparations = new WeakMap<Lineup, RecentCache<{ prepared: unknown }>>();
@@ -53,7 +53,7 @@ async function samplesOf(lineup: Lineup, context: Context): Promise<Sources[]> {
   const size = clamp(
     Math.floor(SAMPLE_BUDGET / experts.length / merged.length),
     SMALLEST_SAMPLE,
-    CHUNK,
+    LARGEST_SAMPLE,
   );
   const meter = new ProgressMeter('Sampling', merged.length, context.onProgress);
   const taken = await mapConcurrently(context, merged, async (tensor) => {

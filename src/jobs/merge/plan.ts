@@ -52,7 +52,7 @@ function chooseMethod(step: MergeStep, notes: string[], warnings: string[]): Mer
   if (files > 0 || !asked.withoutFisher) {
     fail(
       `It has ${plural(files, 'Fisher file')} for ${plural(step.experts.length, 'expert')}.`,
-      'Give one per expert, in order, with --fisher.',
+      'Give one per expert (--fisher, in their order).',
     );
   }
   const substitute = findMergeMethod(asked.withoutFisher ?? '');

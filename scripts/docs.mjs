@@ -1,0 +1,55 @@
+// Writes docs/methods.md from the methods' declarations. With --check, fails if it is out of date.
+import { execFileSync } from 'node:child_process';
+import { readFileSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { cliPath, root, runNode } from './project.mjs';
+
+const checking = process.argv.includes('--check');
+if (!checking) runNode('scripts/build.mjs');
+const { format, resolveConfig } = await import('prettier');
+
+function parameterTable(specs) {
+  const rows = specs.map(({ name, default: value, help, choices, perExpert }) => {
+    const details = [
+      help,
+      choices && `One of ${choices.map((choice) => `\`${choice}\``).join(', ')}.`,
+      perExpert && 'May differ per expert.',
+    ];
+    return `| \`${name}\` | ${value === undefined ? '' : `\`${value}\``} | ${details.filter(Boolean).join(' ')} |`;
+  });
+  return ['| Parameter | Default | Meaning |', '| --- | --- | --- |', ...rows].join('\n');
+}
+
+function section({ id, title, purpose, citation, needs, parameters }) {
+  const needed = [needs.base && 'a base', needs.fisher && 'Fisher values']
+    .filter(Boolean)
+    .join(' and ');
+  const facts = [purpose, needed && `Needs ${needed}.`].filter(Boolean).join(' ');
+  return [
+    `## \`${id}\`: ${title}`,
+    facts,
+    citation && `Source: ${citation}.`,
+    parameterTable(parameters),
+  ];
+}
+
+const methods = JSON.parse(
+  execFileSync(process.execPath, [cliPath, 'methods', '--json'], { encoding: 'utf8' }),
+);
+const parts = [
+  '# Methods',
+  'Written by `npm run docs` from the declarations in `src/methods`. [Merging](merging.md) gives the exact rules.',
+  ...methods.flatMap(section),
+  '## Every merge',
+  parameterTable(methods[0].options),
+];
+const path = join(root, 'docs', 'methods.md');
+const text = await format(parts.filter(Boolean).join('\n\n'), {
+  ...(await resolveConfig(path)),
+  filepath: path,
+});
+if (!checking) writeFileSync(path, text);
+else if (readFileSync(path, 'utf8') !== text) {
+  console.error('docs/methods.md is out of date. Run "npm run docs".');
+  process.exit(1);
+}
