@@ -1,6 +1,7 @@
 // Bundles the extension, the CLI, the worker, its threads and the webview into dist/.
 import { KERNELS_MODULE, kernelsModuleSource } from './kernels.mjs';
 import { installDependencies, root } from './project.mjs';
+import { runtimePlugin } from './runtime.mjs';
 
 installDependencies();
 const { build } = await import('esbuild');
@@ -37,7 +38,7 @@ await Promise.all([
     platform: 'node',
     target: 'node20',
     external: ['vscode'],
-    plugins: [kernelsPlugin],
+    plugins: [kernelsPlugin, runtimePlugin],
   }),
   build({
     ...shared,
