@@ -1,10 +1,10 @@
 import { defineConfig } from 'vitest/config';
-import { KERNELS_MODULE, kernelsModuleSource } from './scripts/kernels.mjs';
+import { BINARY_MODULES } from './scripts/binaries.mjs';
 
-const kernels = {
-  name: 'kernels',
-  resolveId: (id) => (id === KERNELS_MODULE ? `\0${id}` : undefined),
-  load: (id) => (id === `\0${KERNELS_MODULE}` ? kernelsModuleSource() : undefined),
+const binaries = {
+  name: 'binaries',
+  resolveId: (id) => (BINARY_MODULES.has(id) ? `\0${id}` : undefined),
+  load: (id) => (id.startsWith('\0') ? BINARY_MODULES.get(id.slice(1))?.() : undefined),
 };
 
 const patience = { testTimeout: 120_000, hookTimeout: 300_000 };
@@ -13,7 +13,7 @@ export default defineConfig({
   test: {
     projects: [
       {
-        plugins: [kernels],
+        plugins: [binaries],
         test: {
           name: 'engine',
           include: ['test/**/*.test.ts'],

@@ -1,5 +1,5 @@
 // Bundles the extension, the CLI, the worker, its threads and the webview into dist/.
-import { KERNELS_MODULE, kernelsModuleSource } from './kernels.mjs';
+import { BINARY_MODULES } from './binaries.mjs';
 import { installDependencies, root } from './project.mjs';
 import { runtimePlugin } from './runtime.mjs';
 
@@ -7,13 +7,16 @@ installDependencies();
 const { build } = await import('esbuild');
 
 const debug = process.argv.includes('--debug');
-const kernels = await kernelsModuleSource();
-const kernelsPlugin = {
-  name: 'kernels',
+const binaries = new Map();
+for (const [name, source] of BINARY_MODULES) binaries.set(name, await source());
+const binariesPlugin = {
+  name: 'binaries',
   setup(bundler) {
-    const filter = new RegExp(`^${KERNELS_MODULE}$`);
-    bundler.onResolve({ filter }, ({ path }) => ({ path, namespace: 'kernels' }));
-    bundler.onLoad({ filter, namespace: 'kernels' }, () => ({ contents: kernels }));
+    const filter = new RegExp(`^(${[...binaries.keys()].join('|')})$`);
+    bundler.onResolve({ filter }, ({ path }) => ({ path, namespace: 'binaries' }));
+    bundler.onLoad({ filter, namespace: 'binaries' }, ({ path }) => ({
+      contents: binaries.get(path),
+    }));
   },
 };
 const shared = {
@@ -38,7 +41,9 @@ await Promise.all([
     platform: 'node',
     target: 'node20',
     external: ['vscode'],
-    plugins: [kernelsPlugin, runtimePlugin],
+    // The JPEG decoder asks where it is, to find a binary that it is given anyway.
+    define: { 'import.meta.url': '""' },
+    plugins: [binariesPlugin, runtimePlugin],
   }),
   build({
     ...shared,

@@ -13,6 +13,8 @@ export interface DataTarget {
   /** Where its tokenizer or preprocessor config may be; the first folder that has one counts. */
   folders: string[];
   config?: ModelConfig;
+  /** The width of its logits, where that is known. Otherwise the config says. */
+  classCount?: number;
 }
 
 /** Named as the user sets them. Columns are guessed where they are not given. */
@@ -25,7 +27,10 @@ export interface DataOptions {
 }
 
 export interface Batch {
-  /** Which examples these are, in the order of the first axis. */
+  /**
+   * Which examples these are, in the order of the first axis. A model with a fixed batch size gets
+   * filler rows after them, whose labels are `IGNORED`.
+   */
   indices: number[];
   /** A tensor for every input of the model. */
   feeds: Feeds;
@@ -34,6 +39,8 @@ export interface Batch {
    * For a language model that is the next token.
    */
   labels?: Int32Array;
+  /** For tokens: how many of each example's are not padding. */
+  lengths?: number[];
 }
 
 export interface Dataset {
@@ -51,4 +58,12 @@ export interface Dataset {
   describe(index: number): string;
   /** These examples, each once, grouped by length, with at most `most` to a batch. */
   batches(indices: number[], most?: number): AsyncIterable<Batch> | Iterable<Batch>;
+}
+
+/** What the readers of all formats share while one data set is opened. */
+export interface Reading {
+  path: string;
+  target: DataTarget;
+  options: DataOptions;
+  notes: string[];
 }

@@ -1,0 +1,114 @@
+// Text to token ids. The library splits; truncating and lining up words are done here.
+import { Tokenizer } from '@huggingface/tokenizers';
+import { InputError, messageOf } from '../../protocol/errors';
+import { countIn } from '../settings';
+import type { DataTarget } from '../types';
+import { readTokenizerFiles, tokenText } from './definition';
+
+export interface Encoded {
+  ids: Int32Array;
+  /** Absent where they are all 0. */
+  types?: number[];
+}
+
+export class Encoder {
+  /** The most tokens that the tokenizer's settings allow. */
+  readonly limit?: number;
+  readonly padId?: number;
+  private readonly tokenizer: Tokenizer;
+  private readonly folder: string;
+  private readonly hasTypes: boolean;
+  private readonly spacesBelongToWords: boolean;
+  /** The tokens of each word met so far, where words are split without regard to their neighbours. */
+  private readonly knownWords?: Map<string, string[]>;
+
+  constructor(private readonly target: DataTarget) {
+    const { folder, definition, settings } = readTokenizerFiles(target);
+    try {
+      this.tokenizer = new Tokenizer(definition, settings);
+    } catch (error) {
+      throw new InputError(
+        folder,
+        `Its tokenizer cannot be loaded (${messageOf(error)}).`,
+        'Download or save the tokenizer files again.',
+      );
+    }
+    const uses = (part: string, type: string): boolean =>
+      JSON.stringify(definition[part]).includes(`"${type}"`);
+    this.folder = folder;
+    this.limit = countIn(settings, 'model_max_length', 'max_len');
+    this.padId = this.tokenizer.token_to_id(tokenText(settings.pad_token));
+    this.hasTypes =
+      target.config?.type_vocab_size !== 1 && !uses('post_processor', 'RobertaProcessing');
+    this.spacesBelongToWords = uses('pre_tokenizer', 'ByteLevel');
+    const hasPhrases = (definition.added_tokens as unknown[]).some((token) =>
+      tokenText(token).includes(' '),
+    );
+    if (
+      uses('pre_tokenizer', 'BertPreTokenizer') &&
+      uses('normalizer', 'BertNormalizer') &&
+      !hasPhrases
+    )
+      this.knownWords = new Map();
+  }
+
+  /** Without special tokens. */
+  split(text: string): string[] {
+    const { knownWords, tokenizer } = this;
+    if (!knownWords) return tokenizer.tokenize(text);
+    const tokens: string[] = [];
+    for (const word of text.split(' ')) {
+      let pieces = knownWords.get(word);
+      if (!pieces) knownWords.set(word, (pieces = tokenizer.tokenize(word)));
+      for (const piece of pieces) tokens.push(piece);
+    }
+    return tokens;
+  }
+
+  /** One word of a sentence that is given as a list. */
+  splitWord(word: string): string[] {
+    return this.split(this.spacesBelongToWords ? ` ${word}` : word);
+  }
+
+  /** How many special tokens come before a text, and how many there are in all. */
+  specialTokens(isPair: boolean): { before: number; count: number } {
+    const { tokens } = this.enclose([''], isPair ? [''] : undefined);
+    return { before: tokens.indexOf(''), count: tokens.filter(Boolean).length };
+  }
+
+  /** Adds the special tokens. */
+  encode(first: string[], second?: string[]): Encoded {
+    const { tokens, types } = this.enclose(first, second);
+    const size = countIn(this.target.config, 'vocab_size') ?? Infinity;
+    const ids = new Int32Array(tokens.length);
+    tokens.forEach((token, index) => {
+      const id = this.tokenizer.token_to_id(token) ?? this.tokenizer.model?.unk_token_id;
+      if (id === undefined || id >= size) {
+        const problem =
+          id === undefined
+            ? `Its tokenizer has no id for "${token}".`
+            : `Its tokenizer gives "${token}" the id ${id}, and the model's vocab_size is ${size}.`;
+        throw new InputError(
+          this.folder,
+          problem,
+          'Use the tokenizer that the model was trained with.',
+        );
+      }
+      ids[index] = id;
+    });
+    return { ids, types: this.hasTypes && types?.some(Boolean) ? types : undefined };
+  }
+
+  private enclose(first: string[], second?: string[]): { tokens: string[]; types?: number[] } {
+    const done = this.tokenizer.post_processor?.post_process(first, second ?? null, true);
+    if (!done) return { tokens: first.concat(second ?? []) };
+    return { tokens: done.tokens.concat(done.tokens_pair ?? []), types: done.token_type_ids };
+  }
+}
+
+/** The lengths that fit two texts into `room` tokens, taking from the longer first. */
+export function truncatedLengths(first: number, second: number, room: number): [number, number] {
+  if (first + second <= room) return [first, second];
+  const shorter = Math.min(first, second, Math.floor(room / 2));
+  return first > second ? [room - shorter, shorter] : [shorter, room - shorter];
+}
