@@ -156,7 +156,8 @@ export function readText(path: string): string {
   try {
     return new TextDecoder('utf-8', { fatal: true }).decode(bytes);
   } catch {
-    return new TextDecoder('windows-1252').decode(bytes);
+    // Unless it streams, Node 20 decodes this as Latin-1, which lacks curly quotes and the euro.
+    return new TextDecoder('windows-1252').decode(bytes, { stream: true });
   }
 }
 
