@@ -1,7 +1,7 @@
 // Each benchmark yields rows of [work, measured, target, whether the target is met].
 import { rmSync, utimesSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
-import { root } from '../scripts/project.mjs';
+import { cliPath, root } from '../scripts/project.mjs';
 import {
   ioFloor,
   median,
@@ -104,7 +104,12 @@ async function* listing() {
     ['100,000 tensors', hundredThousandTensors(), 1.5],
   ];
   for (const [title, path, limit] of cases) {
-    const elapsed = median(await repeated(RUNS, () => timeCli('inspect', path, '--json').seconds));
+    const elapsed = median(
+      await repeated(
+        RUNS,
+        () => timeProcess(process.execPath, [cliPath, 'inspect', path, '--json']).seconds,
+      ),
+    );
     yield [
       `Tensor list of ${title}, whole process`,
       time(elapsed),
@@ -140,13 +145,18 @@ async function* ranges(withPeer) {
     }),
   );
   const ours = median(runs.slice(1));
-  const process = median(
-    await repeated(RUNS, () => timeCli('inspect', path, '--tensor', 'weight', '--json').seconds),
+  const whole = median(
+    await repeated(
+      RUNS,
+      () =>
+        timeProcess(process.execPath, [cliPath, 'inspect', path, '--tensor', 'weight', '--json'])
+          .seconds,
+    ),
   );
   const title = 'Channel ranges and histogram of 4096 × 14336 bf16';
   yield [
     title,
-    `${time(ours)} in the editor's worker; ${time(process)} as a whole process`,
+    `${time(ours)} in the editor's worker; ${time(whole)} as a whole process`,
     'under 0.25 s',
     ours < 0.25,
   ];

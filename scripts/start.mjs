@@ -1,5 +1,5 @@
 // Builds, merges the sample, packages the extension and opens the sample in VS Code.
-import { cpSync } from 'node:fs';
+import { cpSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { findProgram, root, run, runNode, vsixPath } from './project.mjs';
 
@@ -9,7 +9,12 @@ runNode('scripts/package.mjs');
 const workspace = join(root, '.cache', 'sample');
 cpSync(join(root, 'media', 'sample'), workspace, { recursive: true });
 const experts = ['faded', 'flipped', 'noisy'];
-const fisherFiles = experts.flatMap((expert) => ['--fisher', `${expert}/fisher.safetensors`]);
+const inputs = experts.flatMap((expert) => [
+  '--fisher',
+  `${expert}/fisher.safetensors`,
+  '--data',
+  expert,
+]);
 const merge = [
   'merge',
   '--method',
@@ -17,7 +22,7 @@ const merge = [
   '--base',
   'base',
   ...experts,
-  ...fisherFiles,
+  ...inputs,
   '--out',
   'merged',
   '--force',
@@ -27,7 +32,9 @@ runNode('dist/cli.js', merge, { cwd: workspace });
 
 if (findProgram('code')) {
   run('code', ['--install-extension', vsixPath, '--force']);
-  run('code', [workspace, join(workspace, 'base', 'model.safetensors')]);
+  // A file named here would open before a newly installed extension has registered its editor.
+  writeFileSync(join(workspace, '.weightsmith-open-sample'), '');
+  run('code', [workspace]);
 } else {
   console.log(
     `\n"code" is not on PATH. In VS Code, run "Extensions: Install from VSIX...", choose\n${vsixPath}, then run "Weightsmith: Open Sample".`,

@@ -2,6 +2,7 @@ import '@vscode/codicons/dist/codicon.css';
 import { render, type VNode } from 'preact';
 import type { PanelStart } from '../src/protocol/api';
 import './shared/base.css';
+import { EvaluationPanel } from './accuracy/EvaluationPanel';
 import { DiffPanel } from './diff/DiffPanel';
 import { host } from './host';
 import { Inspector } from './inspector/Inspector';
@@ -10,6 +11,8 @@ import { MergePanel } from './merge/MergePanel';
 function panelFor(start: PanelStart): VNode {
   if (start.panel === 'inspector')
     return <Inspector path={start.path} firstTensor={start.tensor} />;
+  if (start.panel === 'accuracy')
+    return <EvaluationPanel label={start.label} first={start.request} />;
   if (start.panel === 'diff') return <DiffPanel comparison={start} />;
   return <MergePanel draft={start.draft} conflictsOnly={start.panel === 'conflicts'} />;
 }

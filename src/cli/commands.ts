@@ -2,12 +2,15 @@
 import type { Context } from '../compute/context';
 import { methodCatalog } from '../jobs/catalog';
 import { openModel } from '../jobs/models';
+import { exportAccuracy } from '../protocol/accuracyText';
 import { InputError } from '../protocol/errors';
 import { plural } from '../protocol/format';
 import type { ParameterValues } from '../protocol/methods';
 import { mergeRecipe, type Recipe } from '../protocol/recipe';
 import {
+  renderAccuracy,
   renderConflicts,
+  renderFisher,
   renderDiff,
   renderMethods,
   renderModel,
@@ -126,16 +129,99 @@ export interface MergeOptions extends CommonOptions {
   base?: string;
   out: string;
   fisher?: string[];
+  data?: string[];
+  testData?: string[];
+}
+
+function oncePerExpert(
+  flag: string,
+  what: string,
+  values: string[] | undefined,
+  experts: number,
+): string[] {
+  if (values === undefined || values.length === experts) return values ?? [];
+  const problem = `It is given ${plural(values.length, 'time')} for ${plural(experts, 'expert')}.`;
+  throw new InputError(flag, problem, `Give one ${what} per expert, in order.`);
 }
 
 export function merge(models: string[], options: MergeOptions, context: Context): Promise<Output> {
-  const { method, base, fisher = [], set: parameters, seed } = options;
-  if (fisher.length > 0 && fisher.length !== models.length) {
-    const problem = `It is given ${plural(fisher.length, 'time')} for ${plural(models.length, 'expert')}.`;
-    throw new InputError('--fisher', problem, 'Give one Fisher file per expert, in order.');
-  }
-  const experts = models.map((model, index) => ({ model, fisher: fisher.at(index) }));
+  const { method, base, set: parameters, seed } = options;
+  const fisher = oncePerExpert('--fisher', 'Fisher file', options.fisher, models.length);
+  const data = oncePerExpert('--data', 'data set', options.data, models.length);
+  const testData = oncePerExpert('--test-data', 'data set', options.testData, models.length);
+  const experts = models.map((model, index) => ({
+    model,
+    fisher: fisher.at(index),
+    data: data.at(index),
+    test_data: testData.at(index),
+  }));
   return execute(mergeRecipe({ method, base, experts, parameters }, seed), options, context);
+}
+
+export async function evaluate(
+  model: string,
+  options: CommonOptions & { data: string; against?: string; format?: 'csv' | 'md' },
+  context: Context,
+): Promise<Output> {
+  const started = performance.now();
+  const { evaluateModel } = await import('../jobs/running/evaluate');
+  const report = await evaluateModel(
+    { model, data: options.data, against: options.against, parameters: options.set },
+    context,
+  );
+  const [
+    {
+      metric,
+      result,
+      samples,
+      expert,
+      delta,
+      interval,
+      prr,
+      top5,
+      agreement,
+      klDivergence,
+      cosine,
+      changedCount,
+      changed,
+    },
+  ] = report.tasks;
+  const comparison = expert !== null && {
+    reference: expert,
+    delta,
+    interval,
+    prr,
+    agreement,
+    klDivergence,
+    cosine,
+    changedCount,
+    changed,
+  };
+  const json = {
+    metric,
+    value: result,
+    samples,
+    top5,
+    ...comparison,
+    notes: report.notes,
+    seconds: (performance.now() - started) / 1000,
+  };
+  return {
+    json,
+    text: () =>
+      options.format ? exportAccuracy(report, options.format).trimEnd() : renderAccuracy(report),
+  };
+}
+
+export async function fisher(
+  model: string,
+  options: CommonOptions & { data: string; out: string },
+  context: Context,
+): Promise<Output> {
+  const { runFisher } = await import('../jobs/running/fisher');
+  const { data, out, force = false, set: parameters } = options;
+  const report = await runFisher({ model, data, out, force, parameters }, context);
+  return { json: report, text: () => renderFisher(report) };
 }
 
 export async function run(
@@ -157,6 +243,9 @@ export async function run(
 export function methods(options: CommonOptions): Output {
   rejectParameters('methods', options);
   const catalog = methodCatalog();
-  const json = catalog.methods.map((method) => ({ ...method, options: catalog.mergeOptions }));
+  const json = catalog.methods.map((method) => ({
+    ...method,
+    options: [...catalog.mergeOptions, ...catalog.dataOptions],
+  }));
   return { json, text: () => renderMethods(catalog) };
 }

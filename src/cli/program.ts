@@ -1,11 +1,12 @@
 // The command line's grammar.
-import { Command, InvalidArgumentError } from 'commander';
+import { Command, InvalidArgumentError, Option } from 'commander';
 import { version } from '../../package.json';
 import type { Context } from '../compute/context';
 import { methodCatalog } from '../jobs/catalog';
+import { DATA_OPTIONS, EVALUATION_OPTIONS, FISHER_SAMPLES } from '../jobs/running/options';
 import type { ParameterValues } from '../protocol/methods';
 import * as commands from './commands';
-import { renderMethods } from './render';
+import { parameterTable, renderMethods } from './render';
 
 export type Job = (context: Context) => commands.Output | Promise<commands.Output>;
 
@@ -37,7 +38,7 @@ export function buildProgram(
   perform: (options: commands.CommonOptions, job: Job) => Promise<void>,
 ): Command {
   const program = new Command('weightsmith')
-    .description('Inspect, compare and merge safetensors and ONNX checkpoints.')
+    .description('Inspect, compare, merge and evaluate safetensors and ONNX checkpoints.')
     .version(version)
     .option('--json', 'print the result as JSON')
     .option('--set <name=value>', 'set a parameter; may be repeated', assignment)
@@ -64,6 +65,7 @@ export function buildProgram(
       return perform(options, (context) => job(command.args, options, context));
     });
   }
+  const DATA = ['--data <path>', 'a file or folder of examples'] as const;
   const OUT = ['--out <path>', 'a .safetensors or .onnx file, or else a folder'] as const;
 
   define(
@@ -94,6 +96,12 @@ export function buildProgram(
     .option('--base <model>', 'the model the experts were fine-tuned from')
     .requiredOption(...OUT)
     .option('--fisher <file>', 'Fisher values; once per expert, in order', repeated)
+    .option(
+      '--data <path>',
+      'examples for Fisher values, tuning and accuracy; once per expert',
+      repeated,
+    )
+    .option('--test-data <path>', 'examples for accuracy alone; once per expert', repeated)
     .addHelpText('after', () => `\n${renderMethods(methodCatalog())}`);
 
   define<{ out: string } & commands.CommonOptions>(
@@ -101,6 +109,27 @@ export function buildProgram(
     "run a recipe, ours or mergekit's",
     ([recipe], options, context) => commands.run(recipe, options, context),
   ).requiredOption(...OUT);
+
+  define<Parameters<typeof commands.evaluate>[1]>(
+    'evaluate <model>',
+    'run a model on data and score it',
+    ([model], options, context) => commands.evaluate(model, options, context),
+  )
+    .requiredOption(...DATA)
+    .option('--against <model>', 'a reference to compare with')
+    .addOption(
+      new Option('--format <format>', 'print the table as CSV or Markdown').choices(['csv', 'md']),
+    )
+    .addHelpText('after', () => `\n${parameterTable(EVALUATION_OPTIONS)}`);
+
+  define<Parameters<typeof commands.fisher>[1]>(
+    'fisher <model>',
+    "compute a model's Fisher values on labelled data",
+    ([model], options, context) => commands.fisher(model, options, context),
+  )
+    .requiredOption(...DATA)
+    .requiredOption('--out <file>', 'a .safetensors file')
+    .addHelpText('after', () => `\n${parameterTable([FISHER_SAMPLES, ...DATA_OPTIONS])}`);
 
   define('methods', 'list the methods and their parameters', (_, options) =>
     commands.methods(options),

@@ -1,5 +1,7 @@
 // Results as text for people.
 import { describeDomain } from '../methods/parameters';
+import type { AccuracyReport, FisherReport } from '../protocol/accuracy';
+import { accuracyTable } from '../protocol/accuracyText';
 import type { HeatmapChart } from '../protocol/charts';
 import type { ModelDiff } from '../protocol/diff';
 import {
@@ -19,7 +21,7 @@ import type { MethodCatalog, ParameterSpec } from '../protocol/methods';
 import type { ModelSummary, TensorDetail, TensorInfo } from '../protocol/model';
 import { sparkline, table } from './terminal';
 
-const MOST_CONFLICTED_SHOWN = 5;
+const TENSORS_SHOWN = 5;
 
 function paragraphs(...parts: (string | false | undefined)[]): string {
   return parts.filter(Boolean).join('\n\n');
@@ -135,6 +137,40 @@ export function renderDiff(diff: ModelDiff, withBase: boolean): string {
   );
 }
 
+export function renderAccuracy(report: AccuracyReport): string {
+  const rows = accuracyTable(report);
+  const [{ top5, agreement, klDivergence, cosine, changedCount }] = report.tasks;
+  const details = [
+    top5 !== null && `Top-5: ${formatPercent(top5)}.`,
+    agreement !== null &&
+      `Agreement: ${formatPercent(agreement)}. KL divergence: ${formatNumber(klDivergence)}.`,
+    cosine !== null && `Cosine: ${formatNumber(cosine, 4)}.`,
+    changedCount > 0 && `${plural(changedCount, 'answer')} changed.`,
+  ];
+  return paragraphs(
+    table(rows, 'll'.padEnd(rows[0].length, 'r')),
+    report.tasks.length > 1
+      ? `Mean PRR: ${formatPercent(report.prr)}.`
+      : details.filter(Boolean).join(' '),
+    bullets(report.notes),
+  );
+}
+
+export function renderFisher({ tensors, samples, notes, output, seconds }: FisherReport): string {
+  const largest = tensors.toSorted((a, b) => b.mean - a.mean).slice(0, TENSORS_SHOWN);
+  return paragraphs(
+    table(
+      [
+        ['Most sensitive', 'Mean Fisher value'],
+        ...largest.map(({ name, mean }) => [name, formatNumber(mean)]),
+      ],
+      'lr',
+    ),
+    bullets(notes),
+    `Wrote ${output} from ${plural(samples, 'example')} in ${formatDuration(seconds)}.`,
+  );
+}
+
 export function renderReport(report: RunReport, { methods }: MethodCatalog): string {
   const method = methods.find(({ id }) => id === report.method);
   const settings = method && formatSettings(method, report.parameters);
@@ -148,11 +184,14 @@ export function renderReport(report: RunReport, { methods }: MethodCatalog): str
   ]);
   const worst = report.tensors
     .toSorted((a, b) => (b.conflictRate ?? 0) - (a.conflictRate ?? 0))
-    .slice(0, MOST_CONFLICTED_SHOWN);
+    .slice(0, TENSORS_SHOWN);
   return paragraphs(
     `${method?.title} of ${plural(report.experts.length, 'expert')} (${settings})`,
     table([['Expert', 'Matched', 'Renamed', 'Head', 'Weights won'], ...experts], 'lrrrr'),
     Boolean(report.conflictRate) && conflictTable('Most conflicted', worst),
+    report.tuning &&
+      `Tuned ${report.tuning.tuned.join(' and ')} over ${plural(report.tuning.candidates.length, 'candidate')}.`,
+    report.accuracy && renderAccuracy(report.accuracy),
     bullets(report.notes),
     [
       `Merged ${formatCount(report.mergedWeights)} weights in ${plural(report.mergedTensors, 'tensor')}` +
@@ -167,7 +206,7 @@ export function renderReport(report: RunReport, { methods }: MethodCatalog): str
   );
 }
 
-function parameterTable(specs: ParameterSpec[]): string {
+export function parameterTable(specs: ParameterSpec[]): string {
   const describe = (spec: ParameterSpec): string =>
     `${spec.help} Takes ${describeDomain(spec)}${spec.perExpert ? ', or one per expert' : ''}.`;
   return table(
@@ -179,12 +218,16 @@ function parameterTable(specs: ParameterSpec[]): string {
   );
 }
 
-export function renderMethods({ methods, mergeOptions }: MethodCatalog): string {
+export function renderMethods({ methods, mergeOptions, dataOptions }: MethodCatalog): string {
   const cards = methods.map(({ id, kind, purpose, needs, parameters }) => {
     const needed = [needs.base && 'a base', needs.fisher && 'Fisher values']
       .filter(Boolean)
       .join(' and ');
     return `${id} (${kind}${needed && `; needs ${needed}`})\n  ${purpose}\n${parameterTable(parameters)}`;
   });
-  return paragraphs(...cards, `Every merge\n${parameterTable(mergeOptions)}`);
+  return paragraphs(
+    ...cards,
+    `Every merge\n${parameterTable(mergeOptions)}`,
+    `With data\n${parameterTable(dataOptions)}`,
+  );
 }

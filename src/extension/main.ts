@@ -1,8 +1,9 @@
 import * as vscode from 'vscode';
 import { compareCheckpoints } from './commands/diff';
+import { computeFisherValues, evaluateCheckpoint } from './commands/evaluate';
 import { findTensor } from './commands/findTensor';
 import { merge, showConflicts } from './commands/merge';
-import { openCheckpoint, openSample } from './commands/open';
+import { openCheckpoint, openMarkedSample, openSample } from './commands/open';
 import { runRecipe } from './commands/runRecipe';
 import { registerInspector } from './inspectorEditor';
 import { registerLayerView } from './layerView';
@@ -20,6 +21,8 @@ const COMMANDS: Record<string, Command> = {
   merge,
   conflicts: showConflicts,
   diff: compareCheckpoints,
+  evaluate: evaluateCheckpoint,
+  fisher: computeFisherValues,
   runRecipe,
   findTensor,
 };
@@ -39,6 +42,8 @@ export function activate(context: vscode.ExtensionContext): void {
     registerLayerView(services),
     log,
   );
+
+  openMarkedSample(services).catch(showFailure);
 
   for (const [name, command] of Object.entries(COMMANDS)) {
     // Menus pass the clicked item and then, in the Explorer only, the whole selection.

@@ -5,6 +5,7 @@ export const EDITOR_TYPE = 'weightsmith.checkpoint';
 export interface Inspector {
   path: string;
   showTensor(tensor: string): void;
+  reload(): void;
 }
 
 /** Knows which checkpoints are open in editors, and which was looked at last. */
@@ -41,6 +42,12 @@ export class OpenModels implements vscode.Disposable {
     );
     if (tensor !== undefined)
       this.inspectors.findLast((inspector) => inspector.path === path)?.showTensor(tensor);
+  }
+
+  /** Reloads the editors of a model that was just replaced. */
+  refresh(path: string): void {
+    for (const inspector of this.inspectors) if (inspector.path === path) inspector.reload();
+    if (this.current === path) this.changed.fire();
   }
 
   dispose(): void {

@@ -8,9 +8,10 @@ import {
   type QueryApi,
   type WebviewApi,
 } from '../protocol/api';
+import { exportAccuracy } from '../protocol/accuracyText';
 import { Channel, type Call, type Envelope, type Handlers } from '../protocol/channel';
-import { mergeRecipe, type MergeStep } from '../protocol/recipe';
-import { absolutePath, pickExperts, pickFisher, pickModel, pickOutput } from './pickers';
+import { mergeRecipe } from '../protocol/recipe';
+import { absolutePath, pickData, pickExperts, pickFisher, pickModel, pickOutput } from './pickers';
 import { showFailure } from './messages';
 import { loadPage } from './page';
 import { runWithProgress, type RunOptions } from './running';
@@ -40,8 +41,15 @@ export function connectPanel(
         (await pickModel(services, 'The base model that the experts were fine-tuned from')) ?? null,
       pickExperts: ({ except }) => pickExperts(services, except),
       pickFisher: ({ expert }) => pickFisher(expert),
+      pickData: ({ model }) => pickData(services, model),
+      pickReference: async ({ except }) =>
+        (await pickModel(services, 'The model to compare with', [except])) ?? null,
+      exportAccuracy: ({ report, format }) =>
+        saveText(`accuracy.${format}`, exportAccuracy(report, format)),
+      resolveOutput: ({ out }) => absolutePath(out),
       pickOutput: ({ current }) => pickOutput(current),
-      saveRecipe: ({ step }) => saveRecipe(services, step),
+      saveRecipe: async ({ step }) =>
+        saveText('merge.yaml', await worker.request('recipeText', { recipe: mergeRecipe(step) })),
       runMerge: ({ step, out }, { signal, onProgress }) => {
         // Closing the panel leaves the merge running: its notification can still cancel it.
         const cancel = new AbortController();
@@ -52,7 +60,7 @@ export function connectPanel(
           out: absolutePath(out),
           ...options,
         }).catch((error: unknown) => {
-          if (closed) showFailure(error);
+          if (closed || !panel.visible) showFailure(error);
           throw error;
         });
       },
@@ -72,7 +80,11 @@ export function connectPanel(
   return channel;
 }
 
-export function showPanel(services: Services, title: string, start: PanelStart): void {
+export function showPanel(
+  services: Services,
+  title: string,
+  start: PanelStart,
+): vscode.WebviewPanel {
   const options = { retainContextWhenHidden: true };
   const panel = vscode.window.createWebviewPanel(
     `weightsmith.${start.panel}`,
@@ -81,12 +93,24 @@ export function showPanel(services: Services, title: string, start: PanelStart):
     options,
   );
   connectPanel(services, panel, () => start);
+  return panel;
 }
+
+/** The open comparisons, and the models that each shows. */
+const comparisons = new Map<vscode.WebviewPanel, string[]>();
 
 export function showComparison(services: Services, comparison: Comparison): void {
   const { subject, references } = comparison;
   const other = references.length === 1 ? references[0].label : 'experts';
-  showPanel(services, `${subject.label} ↔ ${other}`, { panel: 'diff', ...comparison });
+  const panel = showPanel(services, `${subject.label} ↔ ${other}`, {
+    panel: 'diff',
+    ...comparison,
+  });
+  comparisons.set(
+    panel,
+    [subject, ...references].map(({ path }) => path),
+  );
+  panel.onDidDispose(() => comparisons.delete(panel));
 }
 
 /** Runs a recipe, then opens its result beside the experts. Null if the user backs out. */
@@ -98,22 +122,25 @@ export async function runAndCompare(
   if (!report) return null;
   const comparison = await services.worker.request('storedMerge', { path: report.output });
   if (comparison) {
-    const references = report.experts.map(({ path, name }) => ({ path, label: name }));
+    // Panels on an output that was replaced would mix its old figures with the new values.
+    const { path: written } = comparison.subject;
+    for (const [panel, paths] of comparisons) if (paths.includes(written)) panel.dispose();
+    services.openModels.refresh(written);
+    const references = report.experts.map(({ path, name }, index) => ({
+      ...comparison.references[index],
+      path,
+      label: name,
+    }));
     showComparison(services, { ...comparison, references, report });
   }
   return { output: report.output, seconds: report.seconds };
 }
 
-async function saveRecipe({ worker }: Services, step: MergeStep): Promise<void> {
+async function saveText(suggestedName: string, text: string): Promise<void> {
   const uri = await vscode.window.showSaveDialog({
-    title: 'Save the recipe',
-    defaultUri: vscode.Uri.file(absolutePath('merge.yaml')),
-    filters: { Recipe: ['yaml', 'yml'] },
+    defaultUri: vscode.Uri.file(absolutePath(suggestedName)),
   });
   if (!uri) return;
-  await vscode.workspace.fs.writeFile(
-    uri,
-    Buffer.from(await worker.request('recipeText', { recipe: mergeRecipe(step) })),
-  );
+  await vscode.workspace.fs.writeFile(uri, Buffer.from(text));
   await vscode.window.showTextDocument(uri);
 }

@@ -12,7 +12,14 @@ interface ModelItem extends vscode.QuickPickItem {
   model?: FoundModel;
 }
 
-const BROWSE: ModelItem = { label: '$(folder-opened) Browse…', alwaysShow: true };
+const BROWSE_FILES: ModelItem = { label: '$(file) Browse for a file…', alwaysShow: true };
+// Windows and Linux cannot offer files and folders in one dialog.
+const BROWSE_FOLDERS: ModelItem = {
+  label: '$(folder-opened) Browse for a folder…',
+  alwaysShow: true,
+};
+
+const FOLDERS_ONLY = { canSelectFolders: true, canSelectFiles: false };
 
 /** Relative paths start at the workspace, or at the home folder without one. */
 export function absolutePath(path: string): string {
@@ -35,20 +42,25 @@ function itemOf(model: FoundModel): ModelItem {
 
 async function browse(
   services: Services,
+  item: ModelItem,
   title: string,
   canSelectMany: boolean,
 ): Promise<FoundModel[]> {
-  const filters = { Checkpoints: ['safetensors', 'onnx', 'json'] };
+  const kind =
+    item === BROWSE_FOLDERS
+      ? FOLDERS_ONLY
+      : { filters: { Checkpoints: ['safetensors', 'onnx', 'json'] } };
   return modelsAt(
     services,
-    (await vscode.window.showOpenDialog({ title, canSelectMany, filters })) ?? [],
+    (await vscode.window.showOpenDialog({ title, canSelectMany, ...kind })) ?? [],
   );
 }
 
 async function itemsExcept(services: Services, except: string[]): Promise<ModelItem[]> {
   return [
     ...(await findModels(services)).filter(({ path }) => !except.includes(path)).map(itemOf),
-    BROWSE,
+    BROWSE_FILES,
+    BROWSE_FOLDERS,
   ];
 }
 
@@ -62,19 +74,21 @@ export async function pickModel(
     matchOnDescription: true,
   });
   if (!picked) return undefined;
-  return (picked.model ?? (await browse(services, title, false)).at(0))?.path;
+  return (picked.model ?? (await browse(services, picked, title, false)).at(0))?.path;
 }
 
-export function expertOf({ path, fisher }: FoundModel): ExpertEntry {
-  return { model: path, fisher };
+export function expertOf({ path, fisher, data }: FoundModel): ExpertEntry {
+  return { model: path, fisher, data };
 }
 
 export async function pickExperts(services: Services, except: string[]): Promise<ExpertEntry[]> {
   const title = 'The fine-tuned experts';
   const options = { title, canPickMany: true, matchOnDescription: true } as const;
   const picked = (await vscode.window.showQuickPick(itemsExcept(services, except), options)) ?? [];
-  const browsed = picked.some(({ model }) => !model) ? await browse(services, title, true) : [];
-  return [...picked.flatMap(({ model }) => model ?? []), ...browsed].map(expertOf);
+  const models: FoundModel[] = [];
+  for (const item of picked)
+    models.push(...(item.model ? [item.model] : await browse(services, item, title, true)));
+  return models.map(expertOf);
 }
 
 export async function pickFisher(expert: string): Promise<string | null> {
@@ -84,6 +98,27 @@ export async function pickFisher(expert: string): Promise<string | null> {
     filters: { 'Fisher values': ['safetensors', 'json'] },
   });
   return picked?.[0].fsPath ?? null;
+}
+
+/** Offers the test data that lies beside any known model, this one's first. */
+export async function pickData(services: Services, model: string): Promise<string | null> {
+  const title = `Examples to run ${basename(dirname(model))}/${basename(model)} on`;
+  const models = (await findModels(services)).sort(
+    (a, b) => Number(b.path === model) - Number(a.path === model),
+  );
+  const nearby = models.flatMap(({ data }) =>
+    data ? { label: vscode.workspace.asRelativePath(data), data } : [],
+  );
+  const picked = await vscode.window.showQuickPick<vscode.QuickPickItem & { data?: string }>(
+    [...nearby, BROWSE_FILES, BROWSE_FOLDERS],
+    { title },
+  );
+  if (!picked || picked.data) return picked?.data ?? null;
+  return (
+    (
+      await vscode.window.showOpenDialog({ title, ...(picked === BROWSE_FOLDERS && FOLDERS_ONLY) })
+    )?.[0].fsPath ?? null
+  );
 }
 
 export async function pickOutput(current: string): Promise<string | null> {

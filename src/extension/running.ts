@@ -1,6 +1,7 @@
 import { readdir, stat } from 'node:fs/promises';
 import { basename } from 'node:path';
 import * as vscode from 'vscode';
+import type { Call } from '../protocol/channel';
 import { formatProgress } from '../protocol/format';
 import type { RunReport } from '../protocol/merge';
 import type { Progress, ProgressListener } from '../protocol/progress';
@@ -35,15 +36,13 @@ async function mayReplace(path: string): Promise<boolean> {
   );
 }
 
-/** Runs in the worker, under a notification with the time left and a cancel button. */
-export async function runWithProgress(
+/** Has the worker write `out`, under a notification with the time left and a cancel button. */
+export function writeWithProgress<T>(
   { worker }: Services,
-  options: RunOptions,
-): Promise<RunReport | undefined> {
-  const { recipe, out, recipeFile, confirmed } = options;
-  const force = await holdsSomething(out);
-  if (force && !confirmed && !(await mayReplace(out))) return undefined;
-
+  options: Pick<RunOptions, 'out' | 'signal' | 'onProgress'>,
+  write: (call: Call<T>) => Promise<T>,
+): Thenable<T> {
+  const { out } = options;
   const notification = {
     location: vscode.ProgressLocation.Notification,
     title: plainText(basename(out)),
@@ -57,22 +56,32 @@ export async function runWithProgress(
       : cancel.signal;
     let shown = 0;
     const onProgress = (progress: Progress): void => {
+      // The bar goes back when a new stage starts.
       bar.report({
-        message: formatProgress(progress),
-        increment: Math.max(0, progress.fraction - shown) * 100,
+        message: plainText(formatProgress(progress)),
+        increment: (progress.fraction - shown) * 100,
       });
-      shown = Math.max(shown, progress.fraction);
+      shown = progress.fraction;
       options.onProgress?.(progress);
     };
     try {
-      return await worker.request(
-        'runRecipe',
-        { recipe, out, force, recipeFile },
-        { signal, onProgress },
-      );
+      return await write({ signal, onProgress });
     } catch (error) {
       if (error instanceof WorkerStoppedError) await worker.request('sweepLeftovers', { out });
       throw error;
     }
   });
+}
+
+/** Undefined if the user declines to replace an earlier output. */
+export async function runWithProgress(
+  services: Services,
+  options: RunOptions,
+): Promise<RunReport | undefined> {
+  const { recipe, out, recipeFile, confirmed } = options;
+  const force = await holdsSomething(out);
+  if (force && !confirmed && !(await mayReplace(out))) return undefined;
+  return writeWithProgress<RunReport>(services, options, (call) =>
+    services.worker.request('runRecipe', { recipe, out, force, recipeFile }, call),
+  );
 }

@@ -1,16 +1,10 @@
 // Finds the models that the user is likely to mean.
-import { basename, dirname } from 'node:path';
 import * as vscode from 'vscode';
 import type { FoundModel } from '../protocol/api';
 import type { Services } from './services';
 
 export function sampleFolder({ extensionUri }: Services): string {
   return vscode.Uri.joinPath(extensionUri, 'media', 'sample').fsPath;
-}
-
-/** The folder in which a model and its relatives lie side by side. */
-export function familyFolder({ path, label }: FoundModel): string {
-  return basename(dirname(path)) === label ? dirname(dirname(path)) : dirname(path);
 }
 
 /** Those in the workspace and in open editors, and the sample's while it is open. */

@@ -4,7 +4,11 @@ import type { Attribute, ElementType, Graph, HostTensor, Port, Value } from './t
 const OPSET = 20;
 
 export function floatTensor(values: ArrayLike<number>, shape = [values.length]): HostTensor {
-  return { type: 'float32', shape, data: values instanceof Float32Array ? values : Float32Array.from(values) };
+  return {
+    type: 'float32',
+    shape,
+    data: values instanceof Float32Array ? values : Float32Array.from(values),
+  };
 }
 
 export function intTensor(values: ArrayLike<number>, shape = [values.length]): HostTensor {
@@ -12,7 +16,16 @@ export function intTensor(values: ArrayLike<number>, shape = [values.length]): H
 }
 
 function emptyGraph(): Graph {
-  return { opset: OPSET, otherOpsets: new Map(), inputs: [], outputs: [], nodes: [], weights: new Map(), constants: new Map(), functions: [] };
+  return {
+    opset: OPSET,
+    otherOpsets: new Map(),
+    inputs: [],
+    outputs: [],
+    nodes: [],
+    weights: new Map(),
+    constants: new Map(),
+    functions: [],
+  };
 }
 
 /** Adds nodes to a new graph, or to a copy of one. */
@@ -23,8 +36,20 @@ export class GraphBuilder {
 
   constructor(start: Graph = emptyGraph()) {
     const { inputs, outputs, nodes, weights, constants } = start;
-    this.graph = { ...start, inputs: [...inputs], outputs: [...outputs], nodes: [...nodes], weights: new Map(weights), constants: new Map(constants) };
-    this.taken = new Set([...inputs.map(({ name }) => name), ...nodes.flatMap((node) => node.outputs), ...weights.keys(), ...constants.keys()]);
+    this.graph = {
+      ...start,
+      inputs: [...inputs],
+      outputs: [...outputs],
+      nodes: [...nodes],
+      weights: new Map(weights),
+      constants: new Map(constants),
+    };
+    this.taken = new Set([
+      ...inputs.map(({ name }) => name),
+      ...nodes.flatMap((node) => node.outputs),
+      ...weights.keys(),
+      ...constants.keys(),
+    ]);
   }
 
   input(name: Value, type: ElementType, shape?: Port['shape']): Value {
@@ -49,7 +74,10 @@ export class GraphBuilder {
   }
 
   constant(tensor: HostTensor): Value {
-    const key = elementCount(tensor.shape) <= 8 ? [tensor.type, tensor.shape, tensor.data].join(';') : undefined;
+    const key =
+      elementCount(tensor.shape) <= 8
+        ? [tensor.type, tensor.shape, tensor.data].join(';')
+        : undefined;
     const name = (key && this.smallConstants.get(key)) ?? this.freshName('constant');
     if (key) this.smallConstants.set(key, name);
     this.graph.constants.set(name, tensor);
@@ -75,7 +103,12 @@ export class GraphBuilder {
     return this.opWithOutputs(op, inputs, 1, attributes)[0];
   }
 
-  opWithOutputs(op: string, inputs: Value[], outputCount: number, attributes: Record<string, Attribute> = {}): Value[] {
+  opWithOutputs(
+    op: string,
+    inputs: Value[],
+    outputCount: number,
+    attributes: Record<string, Attribute> = {},
+  ): Value[] {
     const outputs = Array.from({ length: outputCount }, () => this.freshName(op));
     this.graph.nodes.push({ op, inputs, outputs, attributes });
     return outputs;

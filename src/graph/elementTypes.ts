@@ -24,7 +24,9 @@ export const ELEMENT_TYPES: Record<ElementType, ElementInfo> = {
 };
 
 export function elementTypeOf(code: number): ElementType | undefined {
-  return (Object.keys(ELEMENT_TYPES) as ElementType[]).find((type) => ELEMENT_TYPES[type].code === code);
+  return (Object.keys(ELEMENT_TYPES) as ElementType[]).find(
+    (type) => ELEMENT_TYPES[type].code === code,
+  );
 }
 
 export function bytesOf({ data }: Pick<HostTensor, 'data'>): Uint8Array<ArrayBuffer> {

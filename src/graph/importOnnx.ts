@@ -1,5 +1,12 @@
 // An ONNX file's graph in our form, so that it can run on other weights or be differentiated.
-import { AttributeProto_AttributeType as Kind, TensorProto_DataLocation, type AttributeProto, type ModelProto, type TensorProto, type ValueInfoProto } from 'onnx-buf';
+import {
+  AttributeProto_AttributeType as Kind,
+  TensorProto_DataLocation,
+  type AttributeProto,
+  type ModelProto,
+  type TensorProto,
+  type ValueInfoProto,
+} from 'onnx-buf';
 import { withFile } from '../checkpoint/files';
 import { readSkeleton } from '../checkpoint/onnx/skeleton';
 import { walkModel } from '../checkpoint/onnx/walk';
@@ -13,21 +20,31 @@ import { readStoredBytes } from './weights';
 const LARGEST_SETTING = 16;
 
 function unsupported(path: string, what: string): InputError {
-  return new InputError(path, `${what} has a type that Weightsmith cannot pass to the runtime.`, 'Export the model with float or integer tensors.');
+  return new InputError(
+    path,
+    `${what} has a type that Weightsmith cannot pass to the runtime.`,
+    'Export the model with float or integer tensors.',
+  );
 }
 
 function portOf(path: string, { name, type }: ValueInfoProto): Port {
   const tensor = type?.value.case === 'tensorType' ? type.value.value : undefined;
   const elementType = tensor && elementTypeOf(tensor.elemType);
   if (!elementType) throw unsupported(path, `"${name}"`);
-  const shape = tensor.shape?.dim.map(({ value }, axis) => (value.case === 'dimValue' && value.value >= 0n ? Number(value.value) : String(value.value ?? `${name}.${axis}`)));
+  const shape = tensor.shape?.dim.map(({ value }, axis) =>
+    value.case === 'dimValue' && value.value >= 0n
+      ? Number(value.value)
+      : String(value.value ?? `${name}.${axis}`),
+  );
   return { name, type: elementType, shape };
 }
 
 function portsOf(path: string, { graph }: ModelProto): Pick<Graph, 'inputs' | 'outputs'> {
   const defaults = new Set(graph?.initializer.map(({ name }) => name));
   return {
-    inputs: (graph?.input ?? []).filter(({ name }) => !defaults.has(name)).map((input) => portOf(path, input)),
+    inputs: (graph?.input ?? [])
+      .filter(({ name }) => !defaults.has(name))
+      .map((input) => portOf(path, input)),
     outputs: (graph?.output ?? []).slice(0, 1).map((output) => portOf(path, output)),
   };
 }
@@ -41,8 +58,15 @@ export function readPorts({ path }: Checkpoint): Pick<Graph, 'inputs' | 'outputs
 export function importOnnx(checkpoint: Checkpoint): Graph {
   const { path, byName } = checkpoint;
   const { model } = withFile(path, readSkeleton);
-  const stored = new Map(walkModel(model).tensors.map(({ name, proto }) => [proto, byName.get(name)]));
-  const opsets = new Map(model.opsetImport.map(({ domain, version }) => [domain === 'ai.onnx' ? '' : domain, Number(version)]));
+  const stored = new Map(
+    walkModel(model).tensors.map(({ name, proto }) => [proto, byName.get(name)]),
+  );
+  const opsets = new Map(
+    model.opsetImport.map(({ domain, version }) => [
+      domain === 'ai.onnx' ? '' : domain,
+      Number(version),
+    ]),
+  );
   const graph: Graph = {
     ...portsOf(path, model),
     opset: opsets.get('') ?? 1,
@@ -61,7 +85,11 @@ export function importOnnx(checkpoint: Checkpoint): Graph {
   }
 
   function hostTensor([tensor, type]: [Tensor, ElementType]): HostTensor {
-    return { type, shape: tensor.shape, data: new ELEMENT_TYPES[type].Data(readStoredBytes(tensor).buffer) };
+    return {
+      type,
+      shape: tensor.shape,
+      data: new ELEMENT_TYPES[type].Data(readStoredBytes(tensor).buffer),
+    };
   }
 
   function define(name: string, proto: TensorProto, smallestWeight: number): void {
@@ -73,11 +101,17 @@ export function importOnnx(checkpoint: Checkpoint): Graph {
     if (type === 'float32') return;
     // Weights are float32, so the nodes that read another float type get a cast in between.
     renamed.set(name, `${name}~${type}`);
-    graph.nodes.push({ op: 'Cast', inputs: [tensor.name], outputs: [`${name}~${type}`], attributes: { to: proto.dataType } });
+    graph.nodes.push({
+      op: 'Cast',
+      inputs: [tensor.name],
+      outputs: [`${name}~${type}`],
+      attributes: { to: proto.dataType },
+    });
   }
 
   function attributeOf(proto: AttributeProto): Attribute {
-    const exact = (values: bigint[]): boolean => values.every((value) => Number.isSafeInteger(Number(value)));
+    const exact = (values: bigint[]): boolean =>
+      values.every((value) => Number.isSafeInteger(Number(value)));
     if (proto.type === Kind.INT && exact([proto.i])) return Number(proto.i);
     if (proto.type === Kind.INTS && exact(proto.ints)) return proto.ints.map(Number);
     if (proto.type === Kind.FLOAT) return { float: proto.f };
@@ -93,13 +127,25 @@ export function importOnnx(checkpoint: Checkpoint): Graph {
       define(output[0], attribute[0].t, LARGEST_SETTING + 1);
       continue;
     }
-    const attributes = Object.fromEntries(attribute.map((proto) => [proto.name, attributeOf(proto)]));
-    const node: Node = { op, inputs: input.map((name) => renamed.get(name) ?? name), outputs: output, attributes };
+    const attributes = Object.fromEntries(
+      attribute.map((proto) => [proto.name, attributeOf(proto)]),
+    );
+    const node: Node = {
+      op,
+      inputs: input.map((name) => renamed.get(name) ?? name),
+      outputs: output,
+      attributes,
+    };
     graph.nodes.push(domain && domain !== 'ai.onnx' ? { ...node, domain } : node);
   }
   // What is left lies in subgraphs and functions, which are carried along with their values.
   for (const [proto, tensor] of stored) {
-    if (tensor) Object.assign(proto, { rawData: readStoredBytes(tensor), externalData: [], dataLocation: TensorProto_DataLocation.DEFAULT });
+    if (tensor)
+      Object.assign(proto, {
+        rawData: readStoredBytes(tensor),
+        externalData: [],
+        dataLocation: TensorProto_DataLocation.DEFAULT,
+      });
   }
   return graph;
 }

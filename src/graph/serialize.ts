@@ -13,22 +13,44 @@ import type { Attribute, Graph, HostTensor, Port, Value } from './types';
 const IR_VERSION = 10n;
 
 function tensorProto(name: string, tensor: HostTensor): MessageInitShape<typeof TensorProtoSchema> {
-  return { name, dataType: ELEMENT_TYPES[tensor.type].code, dims: tensor.shape.map(BigInt), rawData: bytesOf(tensor) };
+  return {
+    name,
+    dataType: ELEMENT_TYPES[tensor.type].code,
+    dims: tensor.shape.map(BigInt),
+    rawData: bytesOf(tensor),
+  };
 }
 
-function attributeProto(name: string, value: Attribute): MessageInitShape<typeof AttributeProtoSchema> {
+function attributeProto(
+  name: string,
+  value: Attribute,
+): MessageInitShape<typeof AttributeProtoSchema> {
   if (typeof value === 'number') return { name, type: Kind.INT, i: BigInt(value) };
-  if (typeof value === 'string') return { name, type: Kind.STRING, s: new TextEncoder().encode(value) };
+  if (typeof value === 'string')
+    return { name, type: Kind.STRING, s: new TextEncoder().encode(value) };
   if (Array.isArray(value)) return { name, type: Kind.INTS, ints: value.map(BigInt) };
   if ('float' in value) return { name, type: Kind.FLOAT, f: value.float };
-  return 'tensor' in value ? { name, type: Kind.TENSOR, t: tensorProto('', value.tensor) } : value.proto;
+  return 'tensor' in value
+    ? { name, type: Kind.TENSOR, t: tensorProto('', value.tensor) }
+    : value.proto;
 }
 
 function portProto({ name, type, shape }: Port): MessageInitShape<typeof ValueInfoProtoSchema> {
   const dim = shape?.map((size) => ({
-    value: typeof size === 'string' ? ({ case: 'dimParam', value: size } as const) : ({ case: 'dimValue', value: BigInt(size) } as const),
+    value:
+      typeof size === 'string'
+        ? ({ case: 'dimParam', value: size } as const)
+        : ({ case: 'dimValue', value: BigInt(size) } as const),
   }));
-  return { name, type: { value: { case: 'tensorType', value: { elemType: ELEMENT_TYPES[type].code, shape: dim && { dim } } } } };
+  return {
+    name,
+    type: {
+      value: {
+        case: 'tensorType',
+        value: { elemType: ELEMENT_TYPES[type].code, shape: dim && { dim } },
+      },
+    },
+  };
 }
 
 /** Drops the nodes, weights and constants that no output depends on. Inputs stay. */
@@ -42,15 +64,24 @@ export function withoutUnused(graph: Graph): Graph {
     for (const input of inputs) needed.add(input);
     return true;
   });
-  const used = <T>(entries: Map<Value, T>): Map<Value, T> => new Map([...entries].filter(([name]) => needed.has(name)));
-  return { ...graph, nodes: nodes.reverse(), weights: used(graph.weights), constants: used(graph.constants) };
+  const used = <T>(entries: Map<Value, T>): Map<Value, T> =>
+    new Map([...entries].filter(([name]) => needed.has(name)));
+  return {
+    ...graph,
+    nodes: nodes.reverse(),
+    weights: used(graph.weights),
+    constants: used(graph.constants),
+  };
 }
 
 /**
  * The model without its weights' values. Each weight refers to the external "file" that `fileOf`
  * names, or becomes an input of the graph where that gives none.
  */
-export function serializeGraph(graph: Graph, fileOf: (weight: Value) => string | undefined): Uint8Array {
+export function serializeGraph(
+  graph: Graph,
+  fileOf: (weight: Value) => string | undefined,
+): Uint8Array {
   const inputs = [...graph.inputs];
   const initializer = [...graph.constants].map(([name, tensor]) => tensorProto(name, tensor));
   for (const [name, shape] of graph.weights) {
@@ -59,8 +90,16 @@ export function serializeGraph(graph: Graph, fileOf: (weight: Value) => string |
       inputs.push({ name, type: 'float32', shape });
       continue;
     }
-    const external = { dataLocation: TensorProto_DataLocation.EXTERNAL, externalData: [{ key: 'location', value: file }] };
-    initializer.push({ name, dataType: ELEMENT_TYPES.float32.code, dims: shape.map(BigInt), ...external });
+    const external = {
+      dataLocation: TensorProto_DataLocation.EXTERNAL,
+      externalData: [{ key: 'location', value: file }],
+    };
+    initializer.push({
+      name,
+      dataType: ELEMENT_TYPES.float32.code,
+      dims: shape.map(BigInt),
+      ...external,
+    });
   }
   const node = graph.nodes.map(({ op, domain, inputs: input, outputs: output, attributes }) => ({
     opType: op,
@@ -73,7 +112,13 @@ export function serializeGraph(graph: Graph, fileOf: (weight: Value) => string |
   const model = create(ModelProtoSchema, {
     irVersion: IR_VERSION,
     opsetImport: opsets.map(([domain, version]) => ({ domain, version: BigInt(version) })),
-    graph: { name: 'weightsmith', node, initializer, input: inputs.map(portProto), output: graph.outputs.map(portProto) },
+    graph: {
+      name: 'weightsmith',
+      node,
+      initializer,
+      input: inputs.map(portProto),
+      output: graph.outputs.map(portProto),
+    },
     functions: graph.functions,
   });
   return toBinary(ModelProtoSchema, model);

@@ -11,7 +11,9 @@ const LOG_FATAL_ONLY = 4;
 /** Loaded on first use: inspecting and merging work where its native library does not. */
 async function loadRuntime(): Promise<typeof Runtime> {
   try {
-    const loaded = (await import('onnxruntime-node')) as typeof Runtime & { default?: typeof Runtime };
+    const loaded = (await import('onnxruntime-node')) as typeof Runtime & {
+      default?: typeof Runtime;
+    };
     return loaded.default ?? loaded;
   } catch (error) {
     throw new InputError(
@@ -43,7 +45,10 @@ export class Session {
       externalData.push({ path: `weight-${externalData.length}`, data: bytesOf({ data }) });
       return externalData[externalData.length - 1].path;
     });
-    return new Session(runtime, await runtime.InferenceSession.create(model, { ...optionsFor(threads), externalData }));
+    return new Session(
+      runtime,
+      await runtime.InferenceSession.create(model, { ...optionsFor(threads), externalData }),
+    );
   }
 
   /** An ONNX file as it is, quantized operators and all. */
@@ -60,8 +65,14 @@ export class Session {
       return [[name, new this.runtime.Tensor(type, data, shape)] as const];
     });
     const results = await this.session.run(Object.fromEntries(inputs), outputs);
-    const toHost = ({ type, dims, data }: Runtime.Tensor): HostTensor => ({ type: type as ElementType, shape: [...dims], data: data as TypedData });
-    return Object.fromEntries(Object.entries(results).map(([name, tensor]) => [name, toHost(tensor)]));
+    const toHost = ({ type, dims, data }: Runtime.Tensor): HostTensor => ({
+      type: type as ElementType,
+      shape: [...dims],
+      data: data as TypedData,
+    });
+    return Object.fromEntries(
+      Object.entries(results).map(([name, tensor]) => [name, toHost(tensor)]),
+    );
   }
 
   /** The runtime's memory is not the garbage collector's to free. */
@@ -69,8 +80,12 @@ export class Session {
     try {
       return await work(this);
     } finally {
-      await this.session.release();
+      await this.release();
     }
+  }
+
+  release(): Promise<void> {
+    return this.session.release();
   }
 }
 

@@ -5,9 +5,31 @@ import type { AttributeProto, FunctionProto } from 'onnx-buf';
 export type Value = string;
 
 /** As onnxruntime names them. */
-export type ElementType = 'float32' | 'float64' | 'float16' | 'int64' | 'int32' | 'int16' | 'int8' | 'uint64' | 'uint32' | 'uint16' | 'uint8' | 'bool';
+export type ElementType =
+  | 'float32'
+  | 'float64'
+  | 'float16'
+  | 'int64'
+  | 'int32'
+  | 'int16'
+  | 'int8'
+  | 'uint64'
+  | 'uint32'
+  | 'uint16'
+  | 'uint8'
+  | 'bool';
 
-export type TypedData = Float32Array | Float64Array | BigInt64Array | BigUint64Array | Int32Array | Uint32Array | Int16Array | Uint16Array | Int8Array | Uint8Array;
+export type TypedData =
+  | Float32Array
+  | Float64Array
+  | BigInt64Array
+  | BigUint64Array
+  | Int32Array
+  | Uint32Array
+  | Int16Array
+  | Uint16Array
+  | Int8Array
+  | Uint8Array;
 
 export interface HostTensor {
   type: ElementType;
@@ -16,7 +38,13 @@ export interface HostTensor {
 }
 
 /** A bare number is an integer. What has no simpler form stays as the file had it. */
-export type Attribute = number | number[] | string | { float: number } | { tensor: HostTensor } | { proto: AttributeProto };
+export type Attribute =
+  | number
+  | number[]
+  | string
+  | { float: number }
+  | { tensor: HostTensor }
+  | { proto: AttributeProto };
 
 export interface Node {
   op: string;

@@ -18,7 +18,12 @@ export function readFloats(tensor: Tensor): Float32Array {
   withReader((reader) => {
     const vector = allocateVector();
     for (const chunk of split(whole(tensor.count), CHUNK)) {
-      if (source.dtype === 'F32') reader.readBytes(source, chunk.start * 4, bytesOf({ data: data.subarray(chunk.start, chunk.start + chunk.count) }));
+      if (source.dtype === 'F32')
+        reader.readBytes(
+          source,
+          chunk.start * 4,
+          bytesOf({ data: data.subarray(chunk.start, chunk.start + chunk.count) }),
+        );
       else data.set(floatsAt(reader.read(source, chunk, vector), chunk.count), chunk.start);
     }
   });

@@ -1,7 +1,13 @@
 import { describeMethod, MERGE_METHODS } from '../methods/registry';
 import type { MethodCatalog } from '../protocol/methods';
-import { MERGE_OPTIONS } from './merge/options';
+import { MERGE_DATA_OPTIONS, MERGE_OPTIONS } from './merge/options';
+import { EVALUATION_OPTIONS } from './running/options';
 
 export function methodCatalog(): MethodCatalog {
-  return { methods: MERGE_METHODS.map(describeMethod), mergeOptions: MERGE_OPTIONS };
+  return {
+    methods: MERGE_METHODS.map(describeMethod),
+    mergeOptions: MERGE_OPTIONS,
+    dataOptions: MERGE_DATA_OPTIONS,
+    evaluationOptions: EVALUATION_OPTIONS,
+  };
 }

@@ -49,6 +49,28 @@ function fisherFileOf(path: string): string | undefined {
   );
 }
 
+const TEST_DATA = [
+  'test.jsonl',
+  'test.csv',
+  'test.tsv',
+  'test-images-idx3-ubyte.gz',
+  'test-images-idx3-ubyte',
+];
+
+/** The folder in which a model and its relatives lie side by side. */
+function familyOf(path: string): string {
+  const folder = modelFolder(path);
+  const cache = /^(.*)[\\/]models--[^\\/]+[\\/]snapshots[\\/][^\\/]+$/.exec(folder)?.[1];
+  return cache ?? (basename(folder) === modelLabel(path) ? dirname(folder) : folder);
+}
+
+function testDataOf(path: string): string | undefined {
+  const ownFolder = basename(modelFolder(path)) === modelLabel(path);
+  return ownFolder
+    ? TEST_DATA.map((name) => join(modelFolder(path), name)).find(isFile)
+    : undefined;
+}
+
 /** Of these weight files, the ones that stand for a model. */
 export function describeModels(paths: string[]): FoundModel[] {
   const indexOf = (path: string): string => path.replace(SHARD_NAME, '$1.safetensors.index.json');
@@ -58,7 +80,9 @@ export function describeModels(paths: string[]): FoundModel[] {
   const found = [...new Set(models)].map((path) => ({
     path,
     label: modelLabel(path),
+    family: familyOf(path),
     fisher: fisherFileOf(path),
+    data: testDataOf(path),
   }));
   return inNaturalOrder(found, ({ path }) => path);
 }

@@ -1,4 +1,6 @@
 // Every request that crosses a boundary: webview to extension host, host to worker, and back.
+import type { AccuracyReport, EvaluateRequest, FisherReport, FisherRequest } from './accuracy';
+import type { ExportFormat } from './accuracyText';
 import type { DiffRequest, ModelDiff, TensorPair, TensorPairRequest } from './diff';
 import type { ConflictPreview, MergeCheck, MergeReport, RunReport, TensorConflicts } from './merge';
 import type { MethodCatalog } from './methods';
@@ -21,11 +23,14 @@ export interface TensorRequest {
   tensor: string;
 }
 
-/** A model found on disk, with the Fisher file that lies beside it. */
+/** A model found on disk, with the Fisher file and the test data that lie beside it. */
 export interface FoundModel {
   path: string;
   label: string;
+  /** The folder in which it and its relatives lie side by side. */
+  family: string;
   fisher?: string;
+  data?: string;
 }
 
 /** Requests that only read. The host passes them from a webview to the worker as they are. */
@@ -49,6 +54,9 @@ export interface QueryApi {
   tensorPair(request: TensorPairRequest): TensorPair;
   /** Layers: A, B and their difference. */
   diffTile(request: TensorPairRequest & TileRequest): Tile;
+  evaluate(request: EvaluateRequest): AccuracyReport;
+  /** A written merge on data for each of its experts, or null for one that has none. */
+  mergeAccuracy(request: { path: string; data: (string | null)[] }): AccuracyReport;
 }
 
 export const QUERIES = [
@@ -68,6 +76,8 @@ export const QUERIES = [
   'diff',
   'tensorPair',
   'diffTile',
+  'evaluate',
+  'mergeAccuracy',
 ] as const satisfies (keyof QueryApi)[];
 
 export interface WorkerApi extends QueryApi {
@@ -85,6 +95,7 @@ export interface WorkerApi extends QueryApi {
     force: boolean;
     recipeFile?: string;
   }): RunReport;
+  runFisher(request: FisherRequest): FisherReport;
   /** Removes what a killed run left beside this output. */
   sweepLeftovers(request: { out: string }): void;
 }
@@ -98,7 +109,9 @@ export interface MergeDraft {
 
 export interface Comparison {
   subject: { path: string; label: string };
-  references: { path: string; label: string }[];
+  references: { path: string; label: string; data?: string }[];
+  /** The references are the experts that the subject was merged from. */
+  merged?: boolean;
   base?: string;
   report?: MergeReport | RunReport;
 }
@@ -107,6 +120,7 @@ export interface Comparison {
 export type PanelStart =
   | { panel: 'inspector'; path: string; tensor?: string }
   | { panel: 'merge' | 'conflicts'; draft: MergeDraft }
+  | { panel: 'accuracy'; label: string; request: EvaluateRequest }
   | ({ panel: 'diff' } & Comparison);
 
 export interface HostApi extends QueryApi {
@@ -114,6 +128,11 @@ export interface HostApi extends QueryApi {
   pickBase(request: Nothing): string | null;
   pickExperts(request: { except: string[] }): ExpertEntry[];
   pickFisher(request: { expert: string }): string | null;
+  pickData(request: { model: string }): string | null;
+  pickReference(request: { except: string }): string | null;
+  exportAccuracy(request: { report: AccuracyReport; format: ExportFormat }): void;
+  /** Where an output path, as typed, leads. */
+  resolveOutput(request: { out: string }): string;
   pickOutput(request: { current: string }): string | null;
   saveRecipe(request: { step: MergeStep }): void;
   /** Null when the user declines to replace an earlier output. */

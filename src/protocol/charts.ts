@@ -17,6 +17,8 @@ export interface HeatmapCell {
   value: number | null;
   /** Index into the chart's `categories`. */
   category?: number;
+  /** Outlined, as the chosen one. */
+  marked?: boolean;
   /** The tensors behind the cell, largest first. */
   tensors?: string[];
 }

@@ -1,4 +1,5 @@
 // What planning, previewing and running a merge return.
+import type { AccuracyReport, Tuning } from './accuracy';
 import type { Chart, HeatmapChart } from './charts';
 import type { ParameterValue } from './methods';
 import type { Recipe } from './recipe';
@@ -74,6 +75,9 @@ export interface MergeReport extends MergeCheck, MergeOutcome {
   recipe: Recipe;
   tensors: TensorOutcome[];
   charts: Chart[];
+  /** Present when the merge had data. */
+  accuracy?: AccuracyReport;
+  tuning?: Tuning;
 }
 
 /** A report plus what differs from run to run, which is therefore not stored with the output. */

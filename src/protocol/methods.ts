@@ -18,6 +18,8 @@ export interface ParameterSpec {
   /** An exclusive lower bound. */
   above?: number;
   max?: number;
+  /** The values tried when there is data, unless this or one of the named parameters is set. */
+  tuning?: { values: number[] | 'experts'; unless?: string[] };
   /** The span worth exploring. A `max` of "experts" is their number. */
   slider?: { min: number; max: number | 'experts'; step: number };
 }
@@ -38,4 +40,7 @@ export interface MethodCatalog {
   methods: MethodInfo[];
   /** Parameters that every merge method takes. */
   mergeOptions: ParameterSpec[];
+  /** Those that matter only with data. */
+  dataOptions: ParameterSpec[];
+  evaluationOptions: ParameterSpec[];
 }

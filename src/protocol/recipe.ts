@@ -10,6 +10,10 @@ export interface ExpertEntry {
   /** What reports and head folders call it. Taken from the path by default. */
   name?: string;
   fisher?: string;
+  /** Examples of its task, for Fisher values, tuning and accuracy. */
+  data?: string;
+  /** If given, accuracy is measured on these, and all of `data` serves the rest. */
+  test_data?: string;
   parameters?: ParameterValues;
 }
 

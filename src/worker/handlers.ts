@@ -20,7 +20,7 @@ import type { Call, Handlers } from '../protocol/channel';
 /** About one per pixel of a wide chart. */
 const MOST_CHANNEL_BARS = 1024;
 
-/** The recipe parser is imported on demand: it would double the time to the first answer. */
+/** Recipes and graphs are imported on demand: they would double the time to the first answer. */
 export function workerHandlers(pool: Pool): Handlers<WorkerApi> {
   const contextOf = ({ signal, onProgress }: Call<never>): Context => ({
     pool,
@@ -58,6 +58,17 @@ export function workerHandlers(pool: Pool): Handlers<WorkerApi> {
     diff: (request, call) => diffModels(request, contextOf(call)),
     tensorPair: (request, call) => tensorPair(request, contextOf(call)),
     diffTile: (request, call) => diffTile(request, contextOf(call)),
+
+    evaluate: async (request, call) =>
+      (await import('../jobs/running/evaluate')).evaluateModel(request, contextOf(call)),
+    mergeAccuracy: async ({ path, data }, call) =>
+      (await import('../jobs/merge/measured/study')).measureStoredMerge(
+        path,
+        data,
+        contextOf(call),
+      ),
+    runFisher: async (request, call) =>
+      (await import('../jobs/running/fisher')).runFisher(request, contextOf(call)),
 
     readRecipe: async ({ path }) => (await import('../jobs/recipe/read')).readRecipe(path),
     recipeText: async ({ recipe }) => (await import('../jobs/recipe/text')).recipeText(recipe),

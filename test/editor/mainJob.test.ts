@@ -102,6 +102,7 @@ test('the merge panel finds the experts, and its preview follows the sliders', a
   await panel.getByRole('slider', { name: 'lambda' }).fill('0.5');
   await eventually(kept).toBeCloseTo(before / 2, 0);
   await panel.getByRole('slider', { name: 'lambda' }).fill('1');
+  await eventually(kept).toBe(before);
 });
 
 test('a cell of the conflict map opens its tensor, rows by columns', async () => {
@@ -175,5 +176,5 @@ test('Open Sample opens the packaged sample, ready to merge', async () => {
   await editor.command('Weightsmith: Open Sample');
   await editor.panel.getByText(/media.sample.base/).waitFor();
   await editor.page.getByRole('button', { name: 'Merge Them' }).click();
-  await eventually(() => editor.panel.getByText('Fisher file ✓').count()).toBe(3);
+  await eventually(() => editor.panel.getByText('Fisher ✓').count()).toBe(3);
 });

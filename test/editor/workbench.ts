@@ -59,6 +59,7 @@ function startServer(home) {
     EXTENSIONS_GALLERY: '{}',
     XDG_DATA_HOME: home,
     XDG_CONFIG_HOME: home,
+    WEIGHTSMITH_CACHE: join(home, 'cache'),
   };
   // In an editor's own terminal, this would send the command to that editor.
   delete env.VSCODE_IPC_HOOK_CLI;

@@ -25,6 +25,7 @@ const ARROWS: Record<string, [number, number] | undefined> = {
 };
 /** From this many rows on they are drawn thinner, to keep a deep model on one screen. */
 const MANY_ROWS = 14;
+const SCALE_ENDS = [0.01, 0.02, 0.05, 0.1, 0.15, 0.2, 0.3, 0.5, 0.75];
 
 interface Props {
   chart: HeatmapChart;
@@ -44,15 +45,20 @@ function colourOf(
     : rgbOf(categoryColour(theme, category));
 }
 
+/** By default a scale from 0 ends at the next round share above the values, so that small ones differ. */
 function scaleOf(
   { cells, extras = [], domain, diverging }: HeatmapChart,
-  stretched: boolean,
+  full: boolean,
   theme: Theme,
 ): ColourScale {
-  const values = [...cells.flat(), ...extras].flatMap((cell) => cell?.value ?? []);
-  const [low, high] =
-    stretched && new Set(values).size > 1 ? [Math.min(...values), Math.max(...values)] : domain;
-  return { stops: diverging ? theme.diverging.toReversed() : theme.sequential, low, high };
+  const largest = Math.max(...[...cells.flat(), ...extras].flatMap((cell) => cell?.value ?? []));
+  const fitted =
+    full || diverging || domain[0] !== 0 ? undefined : SCALE_ENDS.find((end) => end >= largest);
+  return {
+    stops: diverging ? theme.diverging.toReversed() : theme.sequential,
+    low: domain[0],
+    high: fitted ?? domain[1],
+  };
 }
 
 function moveFocus(event: KeyboardEvent): void {
@@ -80,9 +86,9 @@ function breakable(name: string): VNode[] {
 
 export function CellMap({ chart, selected, onSelect }: Props): VNode {
   const theme = useTheme();
-  const [stretched, setStretched] = useState(false);
+  const [full, setFull] = useState(false);
   const { rows, columns, cells, extras = [], categories, format } = chart;
-  const scale = scaleOf(chart, stretched, theme);
+  const scale = scaleOf(chart, full, theme);
   const entry = cells.flat().find(Boolean);
 
   function draw(cell: HeatmapCell, place: string, tabbable: boolean): VNode {
@@ -90,12 +96,13 @@ export function CellMap({ chart, selected, onSelect }: Props): VNode {
     const winner = cell.category === undefined ? '' : `${categories?.[cell.category]}, `;
     const description = `${place}: ${winner}${formatValue(cell.value, format)}`;
     const look = {
-      class: 'cell',
+      class: cell.marked ? 'cell marked' : 'cell',
       title: description,
       style: colour && { background: css(colour), color: inkOn(colour) },
     };
     const { tensors } = cell;
-    const text = formatValue(cell.value, format, 0);
+    // Whole percents would hide the differences on a narrow scale.
+    const text = formatValue(cell.value, format, chart.domain[1] - chart.domain[0] < 0.5 ? 1 : 0);
     if (!onSelect || !tensors) return <span {...look}>{text}</span>;
     const pressed = selected !== undefined && tensors.includes(selected);
     return (
@@ -162,9 +169,9 @@ export function CellMap({ chart, selected, onSelect }: Props): VNode {
           </span>
         )) ?? (
           <>
-            {!chart.diverging && (
-              <button class="link" onClick={() => setStretched(!stretched)}>
-                {stretched ? 'Use the full scale' : 'Fit colours to the values'}
+            {(full || scale.high !== chart.domain[1]) && (
+              <button class="link" onClick={() => setFull(!full)}>
+                {full ? 'Fit colours to the values' : 'Use the full scale'}
               </button>
             )}
             <ColourLegend

@@ -1,6 +1,7 @@
 // Heatmaps of one tensor side by side, with zoom, pan and hover linked.
 import type { VNode } from 'preact';
 import { useMemo, useRef, useState } from 'preact/hooks';
+import type { Call } from '../../src/protocol/channel';
 import { formatInteger, formatNumber, formatPercent } from '../../src/protocol/format';
 import type { MatrixSize, Region, Tile, TileRequest } from '../../src/protocol/model';
 import { IconButton } from '../shared/controls';
@@ -27,7 +28,7 @@ interface Props {
   height: number;
   /** Changes when `load` would give other values. The zoom stays. */
   version?: string;
-  load(request: TileRequest): Promise<Tile>;
+  load(request: TileRequest, call: Call<Tile>): Promise<Tile>;
 }
 
 /** The cell under the pointer, and the elements it stands for. */
@@ -111,7 +112,7 @@ export function Heatmaps({ matrix, panes, height, version, load }: Props): VNode
   const visible = pane.width > 0 && matrix.rows * matrix.columns > 0;
   const { value: tile, error } = useLoad<Tile>(
     visible ? JSON.stringify([request, version]) : undefined,
-    () => load(request),
+    (call) => load(request, call),
     true,
   );
 

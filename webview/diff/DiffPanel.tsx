@@ -4,6 +4,7 @@ import type { Comparison } from '../../src/protocol/api';
 import { formatBytes, formatDuration, formatSettings, plural } from '../../src/protocol/format';
 import type { MergeReport, RunReport } from '../../src/protocol/merge';
 import type { MethodCatalog } from '../../src/protocol/methods';
+import { MergeAccuracy } from '../accuracy/MergeAccuracy';
 import { Segmented } from '../shared/controls';
 import { Notices, PageHeader, Tail } from '../shared/layout';
 import { useQuery } from '../shared/useQuery';
@@ -12,6 +13,7 @@ import { DiffView } from './DiffView';
 import { ReportView } from './ReportView';
 
 const REPORT = 'report';
+const ACCURACY = 'accuracy';
 
 function describe(report: MergeReport | RunReport, catalog: MethodCatalog | undefined): string {
   const method = catalog?.methods.find(({ id }) => id === report.method);
@@ -29,13 +31,14 @@ function describe(report: MergeReport | RunReport, catalog: MethodCatalog | unde
 
 /** A model against one or more references, and the report of the merge that made it. */
 export function DiffPanel({
-  comparison: { subject, references, base, report },
+  comparison: { subject, references, merged, base, report },
 }: {
   comparison: Comparison;
 }): VNode {
-  const [tab, setTab] = useState('0');
+  const [tab, setTab] = useState(report?.accuracy ? ACCURACY : '0');
   const catalog = useQuery('methods', report && {}).value;
   const tabs = [
+    ...(merged ? [{ value: ACCURACY, label: 'Accuracy' }] : []),
     ...references.map(({ label }, index) => ({ value: String(index), label: `vs ${label}` })),
     ...(report ? [{ value: REPORT, label: 'Merge report' }] : []),
   ];
@@ -50,9 +53,14 @@ export function DiffPanel({
         }
       />
       <Notices warnings={report?.warnings} />
-      {report && tab === REPORT ? (
-        <ReportView report={report} />
-      ) : (
+      {/* Kept while another tab is in front, so that a measurement goes on. */}
+      {merged && (
+        <div class="tab" hidden={tab !== ACCURACY}>
+          <MergeAccuracy path={subject.path} experts={references} report={report} />
+        </div>
+      )}
+      {report && tab === REPORT && <ReportView report={report} />}
+      {tab !== REPORT && tab !== ACCURACY && (
         <DiffView
           request={{ a: subject.path, b: reference.path, base }}
           labels={[subject.label, reference.label]}

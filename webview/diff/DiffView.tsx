@@ -6,7 +6,7 @@ import { Heatmaps } from '../charts/Heatmaps';
 import { Histograms } from '../charts/Histograms';
 import { host } from '../host';
 import { Checkbox } from '../shared/controls';
-import { Card, Facts, Failure, Loaded, Notices, ProgressBar } from '../shared/layout';
+import { Card, Facts, Loaded, Notices } from '../shared/layout';
 import { useLoad, useQuery } from '../shared/useQuery';
 import { columnsFor, DiffTable } from './DiffTable';
 
@@ -55,19 +55,15 @@ export function DiffView({
   const [chosen, setChosen] = useState<string>();
   const [fromBase, setFromBase] = useState(withBase);
   const [ownScale, setOwnScale] = useState(false);
-  const query = useLoad<ModelDiff>(
-    request.b,
-    async (call) => {
-      const result = finished.get(request.b) ?? (await host.request('diff', request, call));
-      finished.set(request.b, result);
-      return result;
-    },
-    true,
-  );
+  const query = useLoad<ModelDiff>(request.b, async (call) => {
+    const result = finished.get(request.b) ?? (await host.request('diff', request, call));
+    finished.set(request.b, result);
+    return result;
+  });
   const tensors = query.value?.tensors ?? [];
   const tensor = tensors.find(({ name }) => name === chosen) ?? mostTelling(tensors);
   const pairRequest = tensor && { ...request, tensor: tensor.name, fromBase };
-  const pair = useQuery('tensorPair', pairRequest, true);
+  const pair = useQuery('tensorPair', pairRequest);
 
   const columns = columnsFor(withBase);
   const changes = pair.value?.fromBase ?? fromBase;
@@ -79,22 +75,16 @@ export function DiffView({
     <Loaded query={query}>
       {(diff) => (
         <>
-          {query.loading ? (
-            <div class="facts-placeholder">
-              <ProgressBar progress={query.progress} />
-            </div>
-          ) : (
-            <Facts
-              facts={[
-                ...columns.map(({ key, label, hint, format }) => ({
-                  label,
-                  hint,
-                  value: format(diff.overall[key]),
-                })),
-                { label: 'Tensors compared', value: formatInteger(tensors.length) },
-              ]}
-            />
-          )}
+          <Facts
+            facts={[
+              ...columns.map(({ key, label, hint, format }) => ({
+                label,
+                hint,
+                value: format(diff.overall[key]),
+              })),
+              { label: 'Tensors compared', value: formatInteger(tensors.length) },
+            ]}
+          />
           {tensor && pairRequest && (
             <Card
               title={tensor.name}
@@ -118,7 +108,7 @@ export function DiffView({
                 panes={panes}
                 height={220}
                 version={JSON.stringify(pairRequest)}
-                load={(tile) => host.request('diffTile', { ...pairRequest, ...tile })}
+                load={(tile, call) => host.request('diffTile', { ...pairRequest, ...tile }, call)}
               />
             </Card>
           )}
@@ -133,18 +123,19 @@ export function DiffView({
               title={changes ? 'Changes from the base' : 'Values'}
               caption="In the selected tensor."
             >
-              {pair.error !== undefined && <Failure error={pair.error} />}
-              {pair.value && (
-                <Histograms
-                  series={pair.value.histograms.map((histogram, side) => ({
-                    label: labels[side],
-                    histogram,
-                  }))}
-                  quantity={changes ? 'Change' : 'Value'}
-                  counted="Weights"
-                  height={240}
-                />
-              )}
+              <Loaded query={pair}>
+                {({ histograms }) => (
+                  <Histograms
+                    series={histograms.map((histogram, side) => ({
+                      label: labels[side],
+                      histogram,
+                    }))}
+                    quantity={changes ? 'Change' : 'Value'}
+                    counted="Weights"
+                    height={240}
+                  />
+                )}
+              </Loaded>
             </Card>
           </div>
           <Notices notes={leftOut(diff, labels)} />

@@ -106,7 +106,9 @@ function Details({ path, tensor }: { path: string; tensor: TensorDetail }): VNod
                 },
               ]}
               height={300}
-              load={(request) => host.request('valueTile', { path, tensor: name, ...request })}
+              load={(request, call) =>
+                host.request('valueTile', { path, tensor: name, ...request }, call)
+              }
             />
           </Card>
           {hasRanges && (

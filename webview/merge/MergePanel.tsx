@@ -6,7 +6,15 @@ import { Dropdown, Icon } from '../shared/controls';
 import { Failure, Loaded, Notices } from '../shared/layout';
 import { useQuery } from '../shared/useQuery';
 import { ConflictView } from './ConflictView';
-import { chosenMethod, offersFor, stepOf, withValue, type Form } from './form';
+import {
+  canTune,
+  chosenMethod,
+  offersFor,
+  stepOf,
+  withTuningLeftOpen,
+  withValue,
+  type Form,
+} from './form';
 import './merge.css';
 import { ModelFields } from './ModelFields';
 import { ParameterField } from './ParameterField';
@@ -36,9 +44,12 @@ function Workbench({ draft, conflictsOnly, catalog }: Props & { catalog: MethodC
 
   const offers = offersFor(form, catalog);
   const method = chosenMethod(form, offers);
-  const specs = [...method.parameters, ...catalog.mergeOptions].filter(
-    ({ name }) => !conflictsOnly || CONFLICTS_PARAMETERS.includes(name),
-  );
+  const hasData = form.experts.some(({ data }) => data !== undefined);
+  const specs = [
+    ...method.parameters,
+    ...catalog.mergeOptions,
+    ...(hasData ? catalog.dataOptions : []),
+  ].filter(({ name }) => !conflictsOnly || CONFLICTS_PARAMETERS.includes(name));
   const step = stepOf(form, method, specs);
   const { value: check, error } = useQuery('checkMerge', step && { step }, true);
 
@@ -58,6 +69,13 @@ function Workbench({ draft, conflictsOnly, catalog }: Props & { catalog: MethodC
         spec={shown}
         value={value}
         expertCount={form.experts.length}
+        tuning={
+          conflictsOnly || !canTune(form, spec)
+            ? undefined
+            : name in form.parameters
+              ? 'fixed'
+              : 'tuned'
+        }
         onChange={(next) =>
           change((now) => ({ parameters: withValue(now.parameters, name, next) }))
         }
@@ -83,7 +101,7 @@ function Workbench({ draft, conflictsOnly, catalog }: Props & { catalog: MethodC
           <ModelFields
             form={form}
             matches={check?.experts}
-            withFisher={!conflictsOnly}
+            withInputs={!conflictsOnly}
             withWeights={specs.some(({ name }) => name === 'weight')}
             onChange={change}
             onError={setPickError}
@@ -110,7 +128,12 @@ function Workbench({ draft, conflictsOnly, catalog }: Props & { catalog: MethodC
             </details>
           </section>
         </div>
-        {!conflictsOnly && <RunBar step={check && step} firstOut={draft.out} />}
+        {!conflictsOnly && (
+          <RunBar
+            step={check && step && withTuningLeftOpen(step, form, specs)}
+            firstOut={draft.out}
+          />
+        )}
       </aside>
       <main class="page">
         {pickError !== undefined && <Failure error={pickError} />}

@@ -30,8 +30,8 @@ function MatchSummary({ match }: { match: ExpertMatch }): VNode {
 interface Props {
   form: Form;
   matches?: ExpertMatch[];
-  /** Show each expert's Fisher file; its weight. */
-  withFisher: boolean;
+  /** Show each expert's data and Fisher file; its weight. */
+  withInputs: boolean;
   withWeights: boolean;
   onChange(change: (form: Form) => Partial<Form>): void;
   onError(error: unknown): void;
@@ -40,7 +40,7 @@ interface Props {
 export function ModelFields({
   form,
   matches,
-  withFisher,
+  withInputs,
   withWeights,
   onChange,
   onError,
@@ -66,10 +66,36 @@ export function ModelFields({
     });
     onChange((now) => ({ experts: [...now.experts, ...added] }));
   }
-  async function pickFisher(expert: ExpertEntry): Promise<void> {
-    const fisher = await host.request('pickFisher', { expert: expert.model });
-    if (fisher !== null) edit(expert, { fisher });
+  async function pickInput(expert: ExpertEntry, input: 'data' | 'fisher'): Promise<void> {
+    const path = await (input === 'data'
+      ? host.request('pickData', { model: expert.model })
+      : host.request('pickFisher', { expert: expert.model }));
+    if (path !== null) edit(expert, { [input]: path });
   }
+  const inputLink = (
+    expert: ExpertEntry,
+    name: string,
+    input: 'data' | 'fisher',
+    label: string,
+  ): VNode => (
+    <span class="input">
+      <button
+        class="link"
+        title={expert[input]}
+        onClick={() => void pickInput(expert, input).catch(onError)}
+      >
+        {expert[input] === undefined ? `${label}…` : `${label} ✓`}
+      </button>
+      {expert[input] !== undefined && (
+        <button
+          aria-label={`Remove ${name}'s ${label}`}
+          onClick={() => edit(expert, { [input]: undefined })}
+        >
+          ×
+        </button>
+      )}
+    </span>
+  );
 
   return (
     <>
@@ -132,14 +158,11 @@ export function ModelFields({
               </div>
               <p class="muted">
                 {match && <MatchSummary match={match} />}
-                {withFisher && (
-                  <button
-                    class="link"
-                    title={expert.fisher}
-                    onClick={() => void pickFisher(expert).catch(onError)}
-                  >
-                    {expert.fisher === undefined ? 'Add Fisher file…' : 'Fisher file ✓'}
-                  </button>
+                {withInputs && (
+                  <span class="inputs">
+                    {inputLink(expert, name, 'data', 'Data')}
+                    {inputLink(expert, name, 'fisher', 'Fisher')}
+                  </span>
                 )}
               </p>
             </div>

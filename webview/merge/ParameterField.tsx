@@ -7,12 +7,14 @@ interface Props {
   /** What the user set, or else what the method will use. */
   value: ParameterValue | undefined;
   expertCount: number;
+  /** Set when there is data to tune this parameter on. */
+  tuning?: 'tuned' | 'fixed';
   /** Empty text goes back to the default. */
   onChange(value: ParameterValue): void;
 }
 
 /** The control that a parameter's declaration calls for. */
-export function ParameterField({ spec, value, expertCount, onChange }: Props): VNode {
+export function ParameterField({ spec, value, expertCount, tuning, onChange }: Props): VNode {
   const { name, type, choices, slider } = spec;
   const text = String(value ?? '');
   const options = [...(spec.default === undefined ? [''] : []), ...(choices ?? [])].map(
@@ -43,7 +45,14 @@ export function ParameterField({ spec, value, expertCount, onChange }: Props): V
           )}
         </div>
       )}
-      <p class="muted">{spec.help}</p>
+      <p class="muted">
+        {spec.help} {tuning === 'tuned' && <strong>Tuned on the data unless you set it.</strong>}
+        {tuning === 'fixed' && (
+          <button class="link" onClick={() => onChange('')}>
+            Tune it instead
+          </button>
+        )}
+      </p>
     </div>
   );
 }

@@ -6,7 +6,8 @@ import type { Progress } from '../../src/protocol/progress';
 import type { MergeStep } from '../../src/protocol/recipe';
 import { host } from '../host';
 import { Button, IconButton, TextField } from '../shared/controls';
-import { Failure, Notice, ProgressBar } from '../shared/layout';
+import { Failure, Notice, ProgressBar, Tail } from '../shared/layout';
+import { useLoad } from '../shared/useQuery';
 
 /** `step` is undefined while the form cannot run. */
 export function RunBar({ step, firstOut }: { step?: MergeStep; firstOut: string }): VNode {
@@ -14,6 +15,12 @@ export function RunBar({ step, firstOut }: { step?: MergeStep; firstOut: string 
   const [running, setRunning] = useState<AbortController>();
   const [progress, setProgress] = useState<Progress>();
   const [outcome, setOutcome] = useState<VNode>();
+
+  const resolved = useLoad(
+    out.trim() || undefined,
+    () => host.request('resolveOutput', { out: out.trim() }),
+    true,
+  ).value;
 
   const fail = (error: unknown): void =>
     setOutcome(
@@ -63,6 +70,11 @@ export function RunBar({ step, firstOut }: { step?: MergeStep; firstOut: string 
         />
         <IconButton icon="folder-opened" label="Browse for the output" onClick={browse} />
       </div>
+      {resolved && (
+        <p class="muted">
+          <Tail text={resolved} />
+        </p>
+      )}
       {running ? (
         <div class="buttons">
           <ProgressBar progress={progress} />

@@ -71,7 +71,9 @@ export function TensorConflicts({ step, tensors, tensor, onSelect }: Props): VNo
                 panes={PANES}
                 height={220}
                 version={JSON.stringify(step)}
-                load={(request) => host.request('conflictTile', { step, tensor, ...request })}
+                load={(request, call) =>
+                  host.request('conflictTile', { step, tensor, ...request }, call)
+                }
               />
               {agreement.rows.length > 1 && (
                 <details>

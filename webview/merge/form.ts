@@ -24,13 +24,14 @@ export interface Offer {
 
 /** The methods that can run come first, in the catalog's order, so the first is the recommended one. */
 export function offersFor({ base, experts }: Form, { methods }: MethodCatalog): Offer[] {
-  const hasFisher = experts.length > 0 && experts.every(({ fisher }) => fisher !== undefined);
+  const hasFisher =
+    experts.length > 0 && experts.every(({ fisher, data }) => (fisher ?? data) !== undefined);
   const offers = methods.map((method): Offer => {
     if (method.needs.base && base === undefined && experts.length > 0)
       return { method, obstacle: 'needs a base' };
     return {
       method,
-      obstacle: method.needs.fisher && !hasFisher ? 'needs Fisher files' : undefined,
+      obstacle: method.needs.fisher && !hasFisher ? 'needs data or Fisher files' : undefined,
     };
   });
   return offers.toSorted(
@@ -69,12 +70,25 @@ export function stepOf(
     if (slider?.max === 'experts' && parameters && name in parameters)
       parameters[name] = Math.min(Number(parameters[name]), form.experts.length);
   }
-  const experts = form.experts.map(({ model, fisher, parameters: own }) => ({
+  const experts = form.experts.map(({ model, fisher, data, parameters: own }) => ({
     model,
     fisher: method.needs.fisher ? fisher : undefined,
+    data,
     parameters: valuesFor(specs, own),
   }));
   return { method: method.id, base: form.base, experts, parameters };
+}
+
+export function canTune({ experts }: Form, { tuning }: ParameterSpec): boolean {
+  return (
+    tuning !== undefined && experts.length > 0 && experts.every(({ data }) => data !== undefined)
+  );
+}
+
+/** The step to run. What the user has not set is left to tuning, whatever the preview shows. */
+export function withTuningLeftOpen(step: MergeStep, form: Form, specs: ParameterSpec[]): MergeStep {
+  const fixed = specs.filter((spec) => spec.name in form.parameters || !canTune(form, spec));
+  return { ...step, parameters: valuesFor(fixed, step.parameters) };
 }
 
 /** Sets a value, or with empty text goes back to the default. Text that reads as a number becomes one. */

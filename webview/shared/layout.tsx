@@ -1,9 +1,9 @@
 // The few building blocks that every panel is made of.
 import type { ComponentChildren, VNode } from 'preact';
-import { InputError, messageOf } from '../../src/protocol/errors';
+import { CancelledError, InputError, messageOf } from '../../src/protocol/errors';
 import { formatProgress } from '../../src/protocol/format';
 import type { Progress } from '../../src/protocol/progress';
-import { Icon } from './controls';
+import { Button, Icon } from './controls';
 import type { Query } from './useQuery';
 
 interface Headed {
@@ -138,9 +138,26 @@ export function Loaded<Value>({
   query: Query<Value>;
   children: (value: Value) => ComponentChildren;
 }): VNode | null {
+  if (query.error instanceof CancelledError)
+    return (
+      <Notice kind="info">
+        Cancelled.{' '}
+        <button class="link" onClick={query.retry}>
+          Start again
+        </button>
+      </Notice>
+    );
   if (query.error !== undefined) return <Failure error={query.error} />;
   if (query.value !== undefined) return <>{children(query.value)}</>;
-  return query.loading ? <ProgressBar progress={query.progress} /> : null;
+  if (!query.loading) return null;
+  return (
+    <div class="loading">
+      <ProgressBar progress={query.progress} />
+      {query.progress?.secondsLeft !== undefined && query.cancel && (
+        <Button onClick={query.cancel}>Cancel</Button>
+      )}
+    </div>
+  );
 }
 
 /** Cut at the front, because the end of a name or a path is what tells it from its neighbours. */

@@ -10,6 +10,8 @@ export interface Query<Value> {
   progress?: Progress;
   /** While true, `value` is partial or, in a live query, the answer to an earlier question. */
   loading: boolean;
+  cancel?(): void;
+  retry?(): void;
 }
 
 /**
@@ -25,10 +27,16 @@ export function useLoad<Value>(
   const [state, setState] = useState<Query<Value> & { key?: string }>({ loading: false });
   const inFlight = useRef<Promise<void>>(Promise.resolve());
 
+  const [attempt, setAttempt] = useState(0);
+  const [unmounted] = useState(() => new AbortController());
+  useEffect(() => () => unmounted.abort(), []);
+
   useEffect(() => {
     if (key === undefined) return setState({ loading: false });
     const superseded = new AbortController();
     const { signal } = superseded;
+    const stopped = new AbortController();
+    const cancel = (): void => stopped.abort();
     const update = (change: Partial<Query<Value>>): void => {
       if (signal.aborted && !live) return;
       setState((before) => ({
@@ -42,18 +50,22 @@ export function useLoad<Value>(
       if (signal.aborted) return;
       try {
         const value = await load({
-          signal: live ? undefined : signal,
-          onProgress: (progress) => update({ progress }),
+          signal: AbortSignal.any([stopped.signal, live ? unmounted.signal : signal]),
+          onProgress: (progress) => update({ progress, cancel }),
           onPartial: (soFar) => update({ value: soFar }),
         });
         update({ value, error: undefined, progress: undefined, loading: false });
       } catch (error) {
-        update({ value: undefined, error, progress: undefined, loading: false });
+        const retry = (): void => {
+          setState({ loading: true, key });
+          setAttempt(attempt + 1);
+        };
+        update({ value: undefined, error, progress: undefined, loading: false, retry });
       }
     };
     inFlight.current = live ? inFlight.current.then(ask) : ask();
     return () => superseded.abort();
-  }, [key]);
+  }, [key, attempt]);
 
   if (key === undefined) return { loading: false };
   if (state.key === key) return state;

@@ -1,26 +1,37 @@
+import { extname } from 'node:path';
 import type * as vscode from 'vscode';
 import type { FoundModel, MergeDraft } from '../../protocol/api';
 import { InputError } from '../../protocol/errors';
 import { showPanel } from '../panels';
 import { expertOf, freshOutput } from '../pickers';
 import type { Services } from '../services';
-import { familyFolder, findModels, modelsAt } from '../workspaceModels';
+import { findModels, modelsAt } from '../workspaceModels';
 
-const BASE_NAME = /(^|[-_.])(base|pretrained)$/i;
+const BASE_NAME = /^(base|pretrained)([-_.]?model)?$/i;
 const OUTPUT_NAME = /^merged/i;
 const MOST_EXPERTS_GUESSED = 8;
 
-/** A model called "base" suggests that those beside it are its experts. */
+/** Only where the names leave no doubt: a wrong base gives a wrong merge without any error. */
+function evidentBase(models: FoundModel[]): FoundModel | undefined {
+  const named = models.filter(({ label }) => BASE_NAME.test(label));
+  if (named.length === 1) return named[0];
+  const startsAllOthers = (model: FoundModel): boolean =>
+    models.every((other) => other === model || other.label.startsWith(`${model.label}-`));
+  return models.length > 1 ? models.find(startsAllOthers) : undefined;
+}
+
+/** A model called "base" suggests that those beside it, in its format, are its experts. */
 function guessFamily(models: FoundModel[], anchor: FoundModel | undefined): FoundModel[] {
+  const alike = (a: FoundModel, b: FoundModel): boolean =>
+    a.family === b.family && (extname(a.path) === '.onnx') === (extname(b.path) === '.onnx');
   const bases = models.filter(
-    (model) =>
-      BASE_NAME.test(model.label) && (!anchor || familyFolder(model) === familyFolder(anchor)),
+    (model) => BASE_NAME.test(model.label) && (!anchor || alike(model, anchor)),
   );
   if (bases.length !== 1) return anchor ? [anchor] : [];
-  const family = models.filter(
-    (model) => familyFolder(model) === familyFolder(bases[0]) && !OUTPUT_NAME.test(model.label),
-  );
-  return family.length <= MOST_EXPERTS_GUESSED + 1 ? family : bases;
+  const family = models.filter((model) => alike(model, bases[0]) && !OUTPUT_NAME.test(model.label));
+  return family.length <= MOST_EXPERTS_GUESSED + 1
+    ? family
+    : family.filter((model) => model === bases[0] || model.path === anchor?.path);
 }
 
 async function startingModels(services: Services, chosen: vscode.Uri[]): Promise<FoundModel[]> {
@@ -36,19 +47,16 @@ async function startingModels(services: Services, chosen: vscode.Uri[]): Promise
   } catch (error) {
     // A folder that is not one model may hold several.
     const inside = models.filter(
-      (model) => familyFolder(model) === chosen[0].fsPath && !OUTPUT_NAME.test(model.label),
+      ({ family, label }) => family === chosen[0].fsPath && !OUTPUT_NAME.test(label),
     );
-    if (error instanceof InputError && inside.length > 0) return inside;
-    throw error;
+    if (!(error instanceof InputError) || inside.length === 0) throw error;
+    return inside.length <= MOST_EXPERTS_GUESSED + 1 ? inside : [];
   }
 }
 
 async function draftFor(services: Services, chosen: vscode.Uri[]): Promise<MergeDraft> {
   const models = await startingModels(services, chosen);
-  // Fine-tunes tend to be named after their base, with something added.
-  const base =
-    models.find(({ label }) => BASE_NAME.test(label)) ??
-    models.toSorted((a, b) => a.label.length - b.label.length).at(0);
+  const base = evidentBase(models);
   return {
     base: base?.path,
     experts: models.filter((model) => model !== base).map(expertOf),

@@ -2,6 +2,7 @@
 import type { Dtype } from '../../compute/dtypes';
 import type { ResolvedParameters } from '../../methods/parameters';
 import type { ParameterSpec } from '../../protocol/methods';
+import { DATA_OPTIONS, FISHER_SAMPLES, TUNING_SAMPLES } from '../running/options';
 
 export const OUTPUT_DTYPES: Record<string, Dtype | undefined> = {
   float32: 'F32',
@@ -41,6 +42,8 @@ export const MERGE_OPTIONS: ParameterSpec[] = [
     default: 5_000_000_000,
   },
 ];
+
+export const MERGE_DATA_OPTIONS = [FISHER_SAMPLES, TUNING_SAMPLES, ...DATA_OPTIONS];
 
 export interface MergeOptions {
   head?: string;

@@ -16,7 +16,7 @@ import { RecentCache } from '../cache';
 import { cacheKey, openModel, openModels } from '../models';
 import type { AlignedExpert, HeadTensor } from './align';
 import { lineUp, type Lineup, type MergeInputs } from './lineup';
-import { MERGE_OPTIONS, optionsIn, type MergeOptions } from './options';
+import { MERGE_DATA_OPTIONS, MERGE_OPTIONS, optionsIn, type MergeOptions } from './options';
 
 export interface MergePlan {
   method: MergeMethod;
@@ -48,11 +48,12 @@ function chooseMethod(step: MergeStep, notes: string[], warnings: string[]): Mer
     if (files > 0) notes.push(`${asked.title} does not use the Fisher files.`);
     return asked;
   }
-  if (files === step.experts.length) return asked;
-  if (files > 0 || !asked.withoutFisher) {
+  const supplied = step.experts.filter(({ fisher, data }) => (fisher ?? data) !== undefined).length;
+  if (supplied === step.experts.length) return asked;
+  if (supplied > 0 || !asked.withoutFisher) {
     fail(
       `It has ${plural(files, 'Fisher file')} for ${plural(step.experts.length, 'expert')}.`,
-      'Give one per expert (--fisher, in their order).',
+      'Give each expert a Fisher file (--fisher) or labelled data (--data), in their order.',
     );
   }
   const substitute = findMergeMethod(asked.withoutFisher ?? '');
@@ -69,24 +70,31 @@ export async function planMerge(step: MergeStep): Promise<MergePlan> {
   const own = step.experts.map((expert) => expert.parameters ?? {});
   const given = resolveParameters(
     step.method,
-    [...method.parameters, ...MERGE_OPTIONS],
+    [...method.parameters, ...MERGE_OPTIONS, ...MERGE_DATA_OPTIONS],
     step.parameters ?? {},
     own,
   );
   const parameters = method.settle?.(given, step.experts.length, notes) ?? given;
   const options = optionsIn(parameters);
 
+  // Until every Fisher file is there, as in a preview before they are computed, all weigh the same.
+  const fisherFiles = step.experts.flatMap(({ fisher }) => fisher ?? []);
   const inputs: MergeInputs = {
     base: step.base === undefined ? undefined : await openModel(step.base),
     experts: await openModels(step.experts.map(({ model }) => model)),
     names: step.experts.map(({ name }) => name),
-    fisher: method.needs.fisher
-      ? await openModels(step.experts.flatMap(({ fisher }) => fisher ?? []))
-      : undefined,
+    fisher:
+      method.needs.fisher && fisherFiles.length === step.experts.length
+        ? await openModels(fisherFiles)
+        : undefined,
   };
   const models = [inputs.base, ...inputs.experts, ...(inputs.fisher ?? [])];
   const key = cacheKey(models, inputs.names, options.head, options.heads, options.vocabulary);
   const lineup = await lineups.remember(key, () => lineUp(inputs, options));
+  if (method.needs.fisher && !inputs.fisher)
+    notes.push(
+      'Fisher values are computed from the data when the merge runs. Until then, the preview weighs the experts equally.',
+    );
   if (options.out_dtype && lineup.template.format === 'onnx') {
     throw parameterError('out_dtype', "An ONNX graph fixes its weights' types.", 'Leave it unset.');
   }

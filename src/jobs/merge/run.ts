@@ -66,24 +66,32 @@ export async function runMerge(
   context: Context,
 ): Promise<RunReport> {
   const started = performance.now();
-  const plan = await planMerge(step);
-  const models = modelsOf(plan);
-  const unusedFisher = step.experts.flatMap(({ fisher }) => fisher ?? []);
+  const asked = await planMerge(step);
+  const models = modelsOf(asked);
+  const output = planOutput(asked, destination);
+  const hasData = step.experts.some(
+    ({ data, test_data: testData }) => (data ?? testData) !== undefined,
+  );
+  const study = hasData
+    ? await (await import('./measured/study')).prepareStudy(step, asked, recipe.seed ?? 0)
+    : undefined;
   checkDestination(destination, [
     ...models.flatMap(({ stamps }) => [...stamps.keys()]),
-    ...unusedFisher,
+    ...step.experts.flatMap(({ fisher }) => fisher ?? []),
+    ...(study?.files ?? []),
     ...otherInputs,
   ]);
-  const output = planOutput(plan, destination);
 
   const report = await writeAtomically(destination, output.bytes, context.signal, async (path) => {
+    const { plan, tuning } = (await study?.learn(context)) ?? { plan: asked };
     const { sinkOf, copies } = await layOutOutput(path, plan, output, recipe);
     const counts = await streamMerge(plan, context, ({ target }) => sinkOf(target.name));
     await mapConcurrently(context, copies, (copy, inner) => runOn(inner, copyTensor, copy));
+    const accuracy = await study?.measure(path, context);
     const changed = models.find((model) => !isUnchanged(model));
     if (changed) throw changedError(changed.path);
 
-    const stored = reportOf(plan, recipe, counts, output.notes);
+    const stored = { ...reportOf(plan, recipe, counts, output.notes), accuracy, tuning };
     if (destination.kind === 'folder') {
       const { recipeText } = await import('../recipe/text');
       writeFileSync(join(path, RECIPE_FILE), recipeText(recipe));

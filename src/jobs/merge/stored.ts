@@ -27,9 +27,10 @@ export async function storedMerge(given: string): Promise<Comparison | null> {
   if (text === undefined) return null;
   const [{ merge }] = parseRecipe(text, path).steps;
   const report = readReport(folder, text);
-  const references = merge.experts.map(({ model, name }, index) => ({
+  const references = merge.experts.map(({ model, name, data, test_data: testData }, index) => ({
     path: model,
+    data: testData ?? data,
     label: report?.experts[index].name ?? name ?? modelLabel(model),
   }));
-  return { subject: { path, label }, references, base: merge.base, report };
+  return { subject: { path, label }, references, merged: true, base: merge.base, report };
 }

@@ -16,13 +16,20 @@ export function resolvePaths(recipe: Recipe, folders: string[]): Recipe {
     merge: {
       method,
       base: base && find(base),
-      experts: experts.map(({ model, name, fisher, parameters: own }) => ({
-        model: find(model),
-        name,
-        fisher: fisher && find(fisher),
-        parameters: own,
-      })),
-      parameters,
+      experts: experts.map(
+        ({ model, name, fisher, data, test_data: testData, parameters: own }) => ({
+          model: find(model),
+          name,
+          fisher: fisher && find(fisher),
+          data: data && find(data),
+          test_data: testData && find(testData),
+          parameters: own,
+        }),
+      ),
+      parameters:
+        typeof parameters?.graph === 'string'
+          ? { ...parameters, graph: find(parameters.graph) }
+          : parameters,
     },
   }));
   return { weightsmith: recipe.weightsmith, seed: recipe.seed, steps };

@@ -15,7 +15,14 @@ const parameters = z
 
 const expert = z.preprocess(
   (entry) => (typeof entry === 'string' ? { model: entry } : entry),
-  z.strictObject({ model: path, name: z.string().optional(), fisher: path.optional(), parameters }),
+  z.strictObject({
+    model: path,
+    name: z.string().optional(),
+    fisher: path.optional(),
+    data: path.optional(),
+    test_data: path.optional(),
+    parameters,
+  }),
 );
 
 export const recipeSchema: z.ZodType<Recipe> = z.strictObject({
@@ -79,6 +86,8 @@ export const KNOWN_KEYS = {
     'model',
     'name',
     'fisher',
+    'data',
+    'test_data',
     'parameters',
   ],
   mergekit: ['merge_method', 'base_model', 'models', 'model', 'parameters', 'dtype', 'out_dtype'],

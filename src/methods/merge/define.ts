@@ -34,6 +34,8 @@ export interface MergeMethod<
   space: 'changes' | 'weights';
   /** Which expert won a weight: the one nearest the result, or the one that pulled hardest. */
   winner: 'nearest' | 'largest';
+  /** Where Fisher values are taken when they come from data, if not at the experts themselves. */
+  fisherAt?: 'sign_aligned';
   /** Checks the parameters together, fills in those that depend on the experts, and adds notes. */
   settle?(parameters: Parameters, experts: number, notes: string[]): Parameters;
   /** Returns plain data, which is handed to `combine` on whichever thread runs it. */
@@ -61,6 +63,7 @@ export const LAMBDA: ParameterSpec = {
   help: 'Scales the merged change before it is added to the base.',
   type: 'number',
   default: 1,
+  tuning: { values: [0.3, 0.5, 0.75, 1, 1.3, 1.6] },
   slider: { min: 0, max: 2, step: 0.05 },
 };
 

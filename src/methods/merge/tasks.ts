@@ -5,7 +5,7 @@ import { withReader } from '../../checkpoint/reader';
 import type { TensorSink } from '../../checkpoint/types';
 import { withWriter, type TensorWriter } from '../../checkpoint/writer';
 import { kernels } from '../../compute/kernels';
-import { allocateVector, CHUNK, padded, Rows } from '../../compute/memory';
+import { allocateVector, CHUNK, floatsAt, padded, Rows } from '../../compute/memory';
 import { split, whole, type Span } from '../../compute/spans';
 import { defineTask } from '../../compute/tasks';
 import { InputError } from '../../protocol/errors';
@@ -57,6 +57,29 @@ function mergeChunks({ order, part, sink, detailed }: SliceOrder, writer?: Tenso
 
 export const mergeSlice = defineTask('mergeSlice', (slice: SliceOrder): Counts =>
   slice.sink ? withWriter(slice.sink, (writer) => mergeChunks(slice, writer)) : mergeChunks(slice),
+);
+
+/** The merged values themselves, for a candidate that is run rather than written. */
+export const mergeValues = defineTask(
+  'mergeValues',
+  ({
+    order,
+    prepared,
+    slice,
+  }: {
+    order: MergeOrder;
+    prepared: unknown;
+    slice: Span;
+  }): Float32Array =>
+    withReader((reader) => {
+      const merger = new TensorMerger(reader, order);
+      const values = new Float32Array(slice.count);
+      for (const chunk of split(slice, CHUNK)) {
+        merger.combine(chunk, prepared);
+        values.set(floatsAt(merger.merged, chunk.count), chunk.start - slice.start);
+      }
+      return values;
+    }),
 );
 
 /** Layers: the share of conflicts, and the merged change. */

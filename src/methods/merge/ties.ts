@@ -30,6 +30,7 @@ export const ties = defineMerge<TiesParameters, Cut[]>({
       above: 0,
       max: 1,
       perExpert: true,
+      tuning: { values: [0.1, 0.2, 0.5, 1] },
       slider: { min: 0.01, max: 1, step: 0.01 },
     },
     LAMBDA,

@@ -1,0 +1,91 @@
+// Each expert of a merge with its graph and its data, and bodies to run under its head.
+import { realPath } from '../../../checkpoint/files';
+import { inputEmbedding, mayBeTied } from '../../../checkpoint/names';
+import type { Tensor } from '../../../checkpoint/types';
+import type { Dataset } from '../../../data/types';
+import { allOf, splitInTwo } from '../../../evaluate/samples';
+import { InputError } from '../../../protocol/errors';
+import type { ExpertEntry } from '../../../protocol/recipe';
+import { checkMemory, COPIES } from '../../running/memory';
+import type { RunOptions } from '../../running/options';
+import { openDataFor, openRunnable, type Body, type Runnable } from '../../running/runnable';
+import type { MergedTensor } from '../lineup';
+import type { MergePlan } from '../plan';
+
+export interface Examples {
+  data: Dataset;
+  indices: number[];
+}
+
+export interface Trial {
+  name: string;
+  /** The expert's place in the merge. */
+  position: number;
+  model: Runnable;
+  /** For Fisher values and tuning; the test examples are never among them. */
+  tuning: Examples;
+  test: Examples;
+  /** The expert's model with other values for the tensors that are merged. */
+  bodyOf(values: (tensor: MergedTensor) => Float32Array | undefined): Body;
+}
+
+function bodyMaker({ lineup }: MergePlan, position: number): Trial['bodyOf'] {
+  const { checkpoint, head } = lineup.experts[position];
+  const embedding = inputEmbedding(checkpoint);
+  const merged = new Map<Tensor | undefined, MergedTensor>();
+  for (const tensor of lineup.merged) {
+    // An embedding that also stands in for the base's tied head takes the embedding's values.
+    if (!merged.has(tensor.experts[position]) || !mayBeTied(tensor.base, embedding))
+      merged.set(tensor.experts[position], tensor);
+  }
+  const isTiedCopy = (tensor: Tensor): boolean =>
+    mayBeTied(tensor, embedding) && !head.some((part) => part.tensor === tensor);
+  return (values) => (tensor) => {
+    const source = merged.get(tensor) ?? (isTiedCopy(tensor) ? merged.get(embedding) : undefined);
+    return source && values(source);
+  };
+}
+
+/** With `learns`, and no separate test data, half of each expert's data is set aside for the test. */
+export async function openTrials(
+  plan: MergePlan,
+  entries: Pick<ExpertEntry, 'data' | 'test_data'>[],
+  learns: boolean,
+  seed: number,
+): Promise<Trial[]> {
+  const { experts, inputs } = plan.lineup;
+  const options = plan.parameters as RunOptions;
+  const trials: Trial[] = [];
+  for (const [position, { name, checkpoint }] of experts.entries()) {
+    const { data: path = entries[position].test_data, test_data: testPath } = entries[position];
+    if (path === undefined) continue;
+    checkMemory(checkpoint, COPIES.comparing + 1);
+    const relatives = [...(inputs.base ? [inputs.base] : []), ...inputs.experts].filter(
+      (other) => other !== checkpoint,
+    );
+    const model = await openRunnable(checkpoint, options, relatives);
+    const data = await openDataFor(model, path, options);
+    const testData = testPath === undefined ? data : await openDataFor(model, testPath, options);
+    const apart =
+      realPath(testData.files[0] ?? testData.path) !== realPath(data.files[0] ?? data.path);
+    const split =
+      learns && !apart
+        ? splitInTwo(data.size, seed)
+        : { tuning: allOf(data.size), test: allOf(testData.size) };
+    if (split.tuning.length === 0)
+      throw new InputError(
+        path,
+        'It has one example, too few to tune on some and test on others.',
+        'Give a few hundred.',
+      );
+    trials.push({
+      name,
+      position,
+      model,
+      tuning: { data, indices: split.tuning },
+      test: { data: testData, indices: split.test },
+      bodyOf: bodyMaker(plan, position),
+    });
+  }
+  return trials;
+}

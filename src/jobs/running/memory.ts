@@ -1,0 +1,33 @@
+import { freemem, totalmem } from 'node:os';
+import type { Checkpoint } from '../../checkpoint/types';
+import { sum } from '../../compute/spans';
+import { InputError } from '../../protocol/errors';
+import { formatBytes } from '../../protocol/format';
+
+/** How many float32 copies of the weights each kind of work holds at its peak. */
+export const COPIES = {
+  /** Ours, the runtime's, and the matrices that it packs. */
+  running: 3,
+  /** One model running while the next is loaded. */
+  comparing: 4,
+  /** The weights twice, their gradients, and the sums of squares. */
+  fisher: 6,
+};
+
+function availableMemory(): number {
+  // Only Linux counts its file cache as free.
+  const machine = process.platform === 'linux' ? freemem() + process.memoryUsage.rss() : totalmem();
+  return Math.min(machine, process.constrainedMemory() || Infinity);
+}
+
+export function checkMemory({ path, tensors, quantization }: Checkpoint, copies: number): void {
+  const needed =
+    copies * sum(tensors.map(({ count, bytes }) => (quantization ? bytes : count * 4)));
+  if (needed <= availableMemory()) return;
+  const problem = `Running it needs about ${formatBytes(needed)} of memory, and ${formatBytes(availableMemory())} is available.`;
+  throw new InputError(
+    path,
+    problem,
+    'Use a larger machine. Inspecting and merging without data need no such memory.',
+  );
+}

@@ -1,0 +1,69 @@
+// The parameters of everything that runs a model on data.
+import type { DataOptions } from '../../data/types';
+import type { Task } from '../../graph/types';
+import type { ParameterSpec } from '../../protocol/methods';
+
+export interface RunOptions extends DataOptions {
+  graph?: string;
+  task?: Task;
+  samples?: number;
+}
+
+const TASKS: Task[] = ['classification', 'token_classification', 'language_model', 'features'];
+
+export const DATA_OPTIONS: ParameterSpec[] = [
+  {
+    name: 'text_column',
+    help: "The data's column of text, if it is not guessed right.",
+    type: 'text',
+  },
+  {
+    name: 'text_pair_column',
+    help: 'Its column of second texts, for tasks on pairs.',
+    type: 'text',
+  },
+  { name: 'label_column', help: 'Its column of labels.', type: 'text' },
+  {
+    name: 'max_length',
+    help: 'The most tokens in an example, or in a window of running text.',
+    type: 'integer',
+    min: 2,
+  },
+  {
+    name: 'graph',
+    help: 'An ONNX export to run the weights with, for a family that is not built in.',
+    type: 'text',
+  },
+  {
+    name: 'task',
+    help: "What an ONNX model's first output is, if it is not guessed right.",
+    type: 'text',
+    choices: TASKS,
+  },
+];
+
+export const EVALUATION_OPTIONS: ParameterSpec[] = [
+  {
+    name: 'samples',
+    help: 'Use at most this many examples, evenly spread.',
+    type: 'integer',
+    min: 1,
+  },
+  ...DATA_OPTIONS,
+];
+
+export const FISHER_SAMPLES: ParameterSpec = {
+  name: 'samples',
+  help: 'Examples per expert for Fisher values.',
+  type: 'integer',
+  min: 1,
+  default: 256,
+};
+
+export const TUNING_SAMPLES: ParameterSpec = {
+  name: 'tune_samples',
+  help: 'Examples per expert that each candidate is scored on.',
+  type: 'integer',
+  min: 1,
+  default: 256,
+};

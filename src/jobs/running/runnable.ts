@@ -1,0 +1,132 @@
+// A checkpoint together with the graph that runs it.
+import type { Checkpoint, ModelConfig, Tensor } from '../../checkpoint/types';
+import { openDataset } from '../../data/open';
+import type { Dataset } from '../../data/types';
+import type { Predictor } from '../../evaluate/predict';
+import { bindExport } from '../../graph/bindExport';
+import { buildNetwork } from '../../graph/families';
+import { importOnnx, readPorts } from '../../graph/importOnnx';
+import { Session } from '../../graph/session';
+import type { Graph, Network, Port, Task, Weights } from '../../graph/types';
+import { readFloats } from '../../graph/weights';
+import { InputError } from '../../protocol/errors';
+import { openModel } from '../models';
+import type { RunOptions } from './options';
+
+export interface Runnable extends Pick<Graph, 'inputs' | 'outputs'> {
+  checkpoint: Checkpoint;
+  task: Task;
+  /** Where its tokenizer or preprocessor may be. */
+  folders: string[];
+  network(): Network;
+}
+
+/** Other values for some of a model's tensors. Shorter or longer ones overlay the first rows. */
+export type Body = (tensor: Tensor) => Float32Array | undefined;
+
+function guessTask([{ name, shape }]: Port[], config: ModelConfig | undefined): Task {
+  const architecture = String(config?.architectures);
+  if (/hidden|embed|feature|pool/i.test(name) || /MaskedLM|QuestionAnswering/.test(architecture))
+    return 'features';
+  if (shape?.length !== 3) return 'classification';
+  const width = shape[2];
+  const overVocabulary =
+    /CausalLM|LMHead/.test(architecture) || width === config?.vocab_size || Number(width) >= 1000;
+  return overVocabulary ? 'language_model' : 'token_classification';
+}
+
+/** `relatives` are models of the same family, whose tokenizer serves if this one has none. */
+export async function openRunnable(
+  checkpoint: Checkpoint,
+  options: RunOptions,
+  relatives: Checkpoint[] = [],
+): Promise<Runnable> {
+  const folders = [checkpoint, ...relatives].map(({ folder }) => folder);
+  if (checkpoint.format === 'onnx') {
+    const ports = readPorts(checkpoint);
+    if (ports.outputs.length === 0)
+      throw new InputError(checkpoint.path, 'Its graph has no output.', 'Export the model again.');
+    const task = options.task ?? guessTask(ports.outputs, checkpoint.config);
+    return {
+      checkpoint,
+      task,
+      folders,
+      ...ports,
+      network: () => ({ graph: importOnnx(checkpoint), task }),
+    };
+  }
+  if (checkpoint.quantization) {
+    throw new InputError(
+      checkpoint.path,
+      `The model is quantized (${checkpoint.quantization}), which only ONNX models can be when run.`,
+      'Use its float weights or its ONNX export.',
+    );
+  }
+  let network: Network;
+  if (options.graph === undefined) {
+    network = buildNetwork(checkpoint);
+  } else {
+    const exported = await openModel(options.graph);
+    if (exported.format !== 'onnx')
+      throw new InputError(
+        exported.path,
+        'This is not an ONNX model.',
+        'Give graph an ONNX export of the checkpoint.',
+      );
+    const graph = bindExport(exported, checkpoint, ...relatives);
+    network = { graph, task: guessTask(graph.outputs, checkpoint.config) };
+    folders.push(exported.folder);
+  }
+  const { inputs, outputs } = network.graph;
+  const task = options.task ?? network.task;
+  return { checkpoint, task, folders, inputs, outputs, network: () => ({ ...network, task }) };
+}
+
+/** `others` are models that will be fed the same batches. */
+export async function openDataFor(
+  model: Runnable,
+  path: string,
+  options: RunOptions,
+  others: Runnable[] = [],
+): Promise<Dataset> {
+  const { checkpoint, task } = model;
+  const inputs = [
+    ...new Map(
+      [...others, model].flatMap((each) => each.inputs).map((input) => [input.name, input]),
+    ).values(),
+  ];
+  const folders = [model, ...others].flatMap((each) => each.folders);
+  const config =
+    checkpoint.config ?? others.find((other) => other.checkpoint.config)?.checkpoint.config;
+  const data = await openDataset(
+    path,
+    { path: checkpoint.path, task, inputs, folders, config },
+    options,
+  );
+  if (data.size === 0)
+    throw new InputError(path, 'It holds no examples.', 'Check that this is the right file.');
+  return data;
+}
+
+export function weightsOf({ checkpoint }: Runnable, { weights }: Graph, body?: Body): Weights {
+  const valuesOf = (name: string): Float32Array => {
+    const tensor = checkpoint.byName.get(name);
+    if (!tensor) throw new Error(`The graph has a weight "${name}" that its checkpoint lacks.`);
+    const replacement = body?.(tensor);
+    if (replacement?.length === tensor.count) return replacement;
+    const own = readFloats(tensor);
+    if (replacement) own.set(replacement.subarray(0, own.length));
+    return own;
+  };
+  return new Map([...weights.keys()].map((name) => [name, valuesOf(name)]));
+}
+
+export function predictorOf(model: Runnable, body?: Body): Predictor {
+  const { checkpoint, task, outputs } = model;
+  const start = (threads: number): Promise<Session> => {
+    if (checkpoint.format === 'onnx' && !body) return Session.ofFile(checkpoint.path, threads);
+    const { graph } = model.network();
+    return Session.ofGraph(graph, weightsOf(model, graph, body), threads);
+  };
+  return { path: checkpoint.path, task, output: outputs[0].name, start };
+}

@@ -1,0 +1,81 @@
+// What running models on data finds. Accuracies and retained shares run from 0 to 1.
+import type { HeatmapChart } from './charts';
+import type { ParameterValues } from './methods';
+
+/** Without labels, a model is measured by its agreement with a reference, or by their cosine. */
+export type Metric = 'accuracy' | 'perplexity' | 'agreement' | 'cosine';
+
+export interface ChangedExample {
+  index: number;
+  example: string;
+  label: string | null;
+  /** The reference's answer, and the model's. */
+  before: string;
+  after: string;
+}
+
+/** A model on one task. Whatever involves a reference is null without one. */
+export interface TaskAccuracy {
+  name: string;
+  data: string;
+  metric: Metric;
+  samples: number;
+  base: number | null;
+  expert: number | null;
+  result: number;
+  /** Result minus expert, and its paired 95% confidence interval. */
+  delta: number | null;
+  interval: [number, number] | null;
+  /** The share of the expert's score that the result retains. */
+  prr: number | null;
+  top5: number | null;
+  agreement: number | null;
+  /** Mean KL(expert || result), in nats. */
+  klDivergence: number | null;
+  cosine: number | null;
+  /** How many examples got another answer; `changed` holds the first of them. */
+  changedCount: number;
+  changed: ChangedExample[];
+}
+
+export interface AccuracyReport {
+  /** Averaged over the tasks. */
+  prr: number | null;
+  tasks: TaskAccuracy[];
+  notes: string[];
+}
+
+export interface Tuning {
+  /** The parameters that were chosen by the search. */
+  tuned: string[];
+  /** The mean PRR of each candidate, on the tuning examples. */
+  candidates: { parameters: ParameterValues; prr: number }[];
+  chart: HeatmapChart;
+}
+
+export interface EvaluateRequest {
+  model: string;
+  data: string;
+  against?: string;
+  parameters?: ParameterValues;
+}
+
+export interface FisherRequest {
+  model: string;
+  data: string;
+  out: string;
+  force: boolean;
+  parameters?: ParameterValues;
+}
+
+export interface FisherReport {
+  kind: 'fisher';
+  model: string;
+  data: string;
+  samples: number;
+  /** The mean Fisher value of each tensor. */
+  tensors: { name: string; mean: number }[];
+  notes: string[];
+  output: string;
+  seconds: number;
+}
