@@ -3,8 +3,29 @@ import type { GraphBuilder } from '../builder';
 import type { Value } from '../types';
 import type { Module } from './module';
 
-function withBias(module: Module, x: Value, width: number): Value {
-  return module.builder.op('Add', [x, module.weight('bias', [width])]);
+/**
+ * Gemm on the rows of `x`. It reads a matrix either way round, where MatMul would have the runtime
+ * transpose a copy each time a model is loaded.
+ */
+function dense(
+  module: Module,
+  x: Value,
+  inputs: number,
+  outputs: number,
+  { bias, outputsFirst }: { bias: boolean; outputsFirst: boolean },
+): Value {
+  const { builder } = module;
+  const operands = [
+    builder.op('Reshape', [x, builder.ints([-1, inputs])]),
+    module.weight('weight', outputsFirst ? [outputs, inputs] : [inputs, outputs]),
+  ];
+  if (bias) operands.push(module.weight('bias', [outputs]));
+  const rows = builder.op('Gemm', operands, { transB: Number(outputsFirst) });
+  const leading = builder.op('Shape', [x], { end: -1 });
+  return builder.op('Reshape', [
+    rows,
+    builder.op('Concat', [leading, builder.ints([outputs])], { axis: 0 }),
+  ]);
 }
 
 /** PyTorch's Linear, whose weight is [outputs, inputs]. */
@@ -15,21 +36,12 @@ export function linear(
   outputs: number,
   bias = true,
 ): Value {
-  const { builder } = module;
-  const matrix = builder.op('Transpose', [module.weight('weight', [outputs, inputs])], {
-    perm: [1, 0],
-  });
-  const product = builder.op('MatMul', [x, matrix]);
-  return bias ? withBias(module, product, outputs) : product;
+  return dense(module, x, inputs, outputs, { bias, outputsFirst: true });
 }
 
 /** GPT-2's Conv1D: a Linear whose weight is [inputs, outputs]. */
 export function transposedLinear(module: Module, x: Value, inputs: number, outputs: number): Value {
-  return withBias(
-    module,
-    module.builder.op('MatMul', [x, module.weight('weight', [inputs, outputs])]),
-    outputs,
-  );
+  return dense(module, x, inputs, outputs, { bias: true, outputsFirst: false });
 }
 
 export function embedding(module: Module, ids: Value, rows: number, width: number): Value {
