@@ -47,11 +47,12 @@ function folded(name: string): string {
     .trim();
 }
 
-/** Spreadsheets and pandas write 1 as "1.0" or "1,0", and as "TRUE". */
+/** Spreadsheets, pandas and NumPy write 1 as "1.0", "1,0", "1.000e+00" or "TRUE". */
 function asIndex(label: string): number | undefined {
   if (/^(true|false)$/i.test(label)) return Number(/^t/i.test(label));
-  const digits = /^\+?(\d+)([.,]0{1,2}|\.0+)?$/.exec(label)?.[1];
-  return digits === undefined ? undefined : Number(digits);
+  if (!/^\+?\d+(,\d{1,2}|\.\d+)?(e\+?\d+)?$/i.test(label)) return undefined;
+  const value = Number(label.replace(',', '.'));
+  return Number.isInteger(value) ? value : undefined;
 }
 
 function isMissing(label: string): boolean {

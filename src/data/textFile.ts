@@ -8,7 +8,7 @@ const LARGEST_FILE = 256_000_000;
 
 /** The text of a data file, with every kind of line end as "\n". */
 export function readDataText({ path, notes }: Reading): string {
-  const isUnicode = withFile(path, (file) => {
+  const bytes = withFile(path, (file) => {
     if (file.size > LARGEST_FILE) {
       throw new InputError(
         path,
@@ -16,9 +16,7 @@ export function readDataText({ path, notes }: Reading): string {
         'Use a part of it: a few thousand examples are enough.',
       );
     }
-    const bytes = file.read(0, file.size);
-    const isUtf16 = bytes[0] >= 0xfe || bytes.subarray(0, 2).includes(0);
-    return isUtf16 || isUtf8(bytes);
+    return file.read(0, file.size);
   });
   // DOS programs end a file with Ctrl-Z.
   const whole = readText(path).replace(/\r\r\n|\r\n?/g, '\n');
@@ -38,13 +36,26 @@ export function readDataText({ path, notes }: Reading): string {
       'Run "git lfs pull" in its repository.',
     );
   }
-  if (!isUnicode) {
-    const line = lineAt(text, text.search(/[\u0080-\uffff]/));
-    notes.push(
-      `The file is not UTF-8 and was read as Windows-1252. If line ${line} is in another code page, save the file as UTF-8.`,
+  const isUtf16 = bytes[0] >= 0xfe || bytes.subarray(0, 2).includes(0);
+  if (!isUtf16 && !isUtf8(bytes)) notes.push(checkCodePage(path, bytes));
+  return text;
+}
+
+/** Refuses what is plainly not Windows-1252, and returns the note for what may be. */
+function checkCodePage(path: string, bytes: Buffer): string {
+  const raw = bytes.toString('latin1').replace(/\r\n?/g, '\n');
+  // Western text has few accents in a row, and they hardly ever happen to be valid UTF-8.
+  const isOtherScript = /([\xa1-\xff])(?!\1{3})[\xa1-\xff]{3}/.test(raw);
+  const isPartlyUtf8 = /[\xc2-\xc5\xd0\xd1][\x80-\xbf]|[\xe2-\xe8\xef\xf0][\x80-\xbf]{2}/.test(raw);
+  const line = raw.split('\n').findIndex((text) => !isUtf8(Buffer.from(text, 'latin1'))) + 1;
+  if (isOtherScript || isPartlyUtf8) {
+    throw new InputError(
+      path,
+      `Line ${line} is not valid UTF-8, and the file does not look like Windows-1252 either.`,
+      'Save all of it as UTF-8.',
     );
   }
-  return text;
+  return `The file is not UTF-8 and was read as Windows-1252. If line ${line} is in another code page, save the file as UTF-8.`;
 }
 
 export function lineAt(text: string, position: number): number {

@@ -1,6 +1,6 @@
 import createDecoder, { type MozJPEGModule } from '@jsquash/jpeg/codec/dec/mozjpeg_dec.js';
 import binary from 'weightsmith:jpeg';
-import type { Picture } from './types';
+import type { Picture, Size } from './types';
 
 /** Warnings after which the pixels are not the picture's. */
 const DAMAGE = /premature end|bad huffman/i;
@@ -20,13 +20,18 @@ function start(): Promise<MozJPEGModule> {
   return (createDecoder as (options: object) => Promise<MozJPEGModule>)(options);
 }
 
+/** As a browser's ImageData. */
+interface Rgba extends Size {
+  data: Uint8ClampedArray;
+}
+
 /** Turned upright, as the camera's EXIF orientation says. */
-export async function decode(bytes: Uint8Array<ArrayBufferLike>): Promise<Picture> {
+export async function decode(bytes: Uint8Array): Promise<Picture> {
   const module = await (decoder ??= start());
   complaints = [];
-  let image: { width: number; height: number; data: Uint8ClampedArray } | null = null;
+  let image: Rgba | undefined;
   try {
-    image = module.decode(bytes, true) as typeof image;
+    image = module.decode(bytes, true) as Rgba;
   } catch {
     // libjpeg gives up by exiting, which leaves its memory in no state to be used again.
     decoder = undefined;
@@ -34,11 +39,7 @@ export async function decode(bytes: Uint8Array<ArrayBufferLike>): Promise<Pictur
   const damage = complaints.find((message) => DAMAGE.test(message));
   if (!image || damage)
     throw new Error(damage ?? complaints.at(-1) ?? 'it is damaged or too large');
-  const { width, height, data } = image as {
-    width: number;
-    height: number;
-    data: Uint8ClampedArray;
-  };
+  const { width, height, data } = image;
   return {
     width,
     height,

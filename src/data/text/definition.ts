@@ -26,7 +26,7 @@ const ROBERTA_TOKENS = {
   cls_token: '<s>',
   sep_token: '</s>',
   pad_token: '<pad>',
-  mask_token: { content: '<mask>', lstrip: true },
+  mask_token: '<mask>',
 };
 const GPT2_TOKENS = { eos_token: '<|endoftext|>', bos_token: '<|endoftext|>' };
 const QWEN_WORDS = String.raw`(?i:'s|'t|'re|'ve|'m|'ll|'d)|[^\r\n\p{L}\p{N}]?\p{L}+|\p{N}| ?[^\s\p{L}\p{N}]+[\r\n]*|\s*[\r\n]+|\s+(?!\S)|\s+`;

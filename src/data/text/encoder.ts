@@ -4,6 +4,7 @@ import { InputError, messageOf } from '../../protocol/errors';
 import { countIn } from '../settings';
 import type { DataTarget } from '../types';
 import { readTokenizerFiles, tokenText } from './definition';
+import { wordCutterFor, type WordCutter } from './words';
 
 export interface Encoded {
   ids: Int32Array;
@@ -19,8 +20,8 @@ export class Encoder {
   private readonly folder: string;
   private readonly hasTypes: boolean;
   private readonly spacesBelongToWords: boolean;
-  /** The tokens of each word met so far, where words are split without regard to their neighbours. */
-  private readonly knownWords?: Map<string, string[]>;
+  private readonly cutWords?: WordCutter;
+  private readonly knownWords = new Map<string, string[]>();
 
   constructor(private readonly target: DataTarget) {
     const { folder, definition, settings } = readTokenizerFiles(target);
@@ -41,23 +42,15 @@ export class Encoder {
     this.hasTypes =
       target.config?.type_vocab_size !== 1 && !uses('post_processor', 'RobertaProcessing');
     this.spacesBelongToWords = uses('pre_tokenizer', 'ByteLevel');
-    const hasPhrases = (definition.added_tokens as unknown[]).some((token) =>
-      tokenText(token).includes(' '),
-    );
-    if (
-      uses('pre_tokenizer', 'BertPreTokenizer') &&
-      uses('normalizer', 'BertNormalizer') &&
-      !hasPhrases
-    )
-      this.knownWords = new Map();
+    this.cutWords = wordCutterFor(definition);
   }
 
   /** Without special tokens. */
   split(text: string): string[] {
-    const { knownWords, tokenizer } = this;
-    if (!knownWords) return tokenizer.tokenize(text);
+    const { cutWords, knownWords, tokenizer } = this;
+    if (!cutWords) return tokenizer.tokenize(text);
     const tokens: string[] = [];
-    for (const word of text.split(' ')) {
+    for (const word of cutWords(text)) {
       let pieces = knownWords.get(word);
       if (!pieces) knownWords.set(word, (pieces = tokenizer.tokenize(word)));
       for (const piece of pieces) tokens.push(piece);

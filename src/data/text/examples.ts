@@ -120,6 +120,12 @@ function sentences(
   });
   noteTruncation(reading, cut, length);
   const empty = rows.filter((_, index) => texts[index].join('').trim() === '');
+  if (empty.length === rows.length)
+    throw new InputError(
+      path,
+      `The column "${table.columns[text]}" is empty in every row.`,
+      'Name another with text_column.',
+    );
   if (empty.length > 0)
     notes.push(
       `The text is empty in ${plural(empty.length, 'example')}, first at ${empty[0].place.toLowerCase()}.`,
