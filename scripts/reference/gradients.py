@@ -142,7 +142,7 @@ def main():
         ("BertForSequenceClassification", tiny.BERT | dict(intermediate_size=2048)),
         ("RobertaForTokenClassification", tiny.BERT),
         ("DistilBertForSequenceClassification", tiny.DISTILBERT),
-        ("GPT2LMHeadModel", tiny.GPT2 | dict(n_inner=2048)),
+        ("GPT2LMHeadModel", tiny.GPT2 | dict(n_inner=2048, vocab_size=2048)),
         ("LlamaForCausalLM", tiny.LLAMA),
         ("MistralForSequenceClassification", tiny.LLAMA | dict(sliding_window=3)),
         ("Qwen2ForTokenClassification", tiny.LLAMA),

@@ -1,8 +1,9 @@
 // Sums of squared gradients, for each form that a gradient comes in.
 import type { Context } from '../compute/context';
-import { GraphBuilder } from '../graph/builder';
+import { split, whole } from '../compute/spans';
+import { floatTensor, GraphBuilder, intTensor } from '../graph/builder';
 import { Session } from '../graph/session';
-import type { Feeds, Graph, HostTensor } from '../graph/types';
+import type { Feeds, Graph, HostTensor, Value } from '../graph/types';
 import { pause } from './pause';
 
 export function addSquares(sums: Float32Array, values: Float32Array): void {
@@ -28,24 +29,48 @@ export function addSquaredRows(
   for (const [row, total] of totals) addSquares(sums.subarray(row * width), total);
 }
 
+type Pair = [left: HostTensor, right: HostTensor];
+
+/** Weights per run: few enough that their products stay in cache, whatever the matrix's size. */
+const TILE = 2 ** 18;
 const MOST_EXAMPLES = 16;
 const MOST_HELD_BYTES = 2 ** 28;
 /** Below this many weights, a run of its own costs more than copying the gradient. */
 const SMALLEST_MATRIX = 2 ** 15;
 
-/** start + the sum over i of (transpose(left_i) right_i)^2 */
+/** Rows `from` up to `to` of the sum over i of (transpose(left_i) right_i)^2, added to `start`. */
 function squaredProductsGraph(count: number): Graph {
   const builder = new GraphBuilder();
-  const matrix = (name: string): string => builder.input(name, 'float32');
+  const matrix = (name: string): Value => builder.input(name, 'float32');
+  const tile = [builder.input('from', 'int64'), builder.input('to', 'int64'), builder.ints([1])];
   let sum = matrix('start');
   for (let index = 0; index < count; index++) {
-    const product = builder.op('Gemm', [matrix(`left${index}`), matrix(`right${index}`)], {
-      transA: 1,
-    });
+    const left = builder.op('Slice', [matrix(`left${index}`), ...tile]);
+    const product = builder.op('Gemm', [left, matrix(`right${index}`)], { transA: 1 });
     sum = builder.op('Add', [sum, builder.op('Mul', [product, product])]);
   }
   builder.output('sum', sum);
   return builder.graph;
+}
+
+async function addSquaredProducts(
+  session: Session,
+  sums: Float32Array,
+  pairs: Pair[],
+): Promise<void> {
+  const [rows, columns] = pairs[0].map(({ shape }) => shape[1]);
+  const feeds: Feeds = {};
+  pairs.forEach((pair, index) => ([feeds[`left${index}`], feeds[`right${index}`]] = pair));
+  for (const { start, count } of split(whole(rows), Math.ceil(TILE / columns))) {
+    const tile = sums.subarray(start * columns, (start + count) * columns);
+    const place = { from: intTensor([start]), to: intTensor([start + count]) };
+    const { sum } = await session.run({
+      ...feeds,
+      ...place,
+      start: floatTensor(tile, [count, columns]),
+    });
+    tile.set(sum.data as Float32Array);
+  }
 }
 
 /**
@@ -53,7 +78,7 @@ function squaredProductsGraph(count: number): Graph {
  * multiplied, squared and summed by the runtime, so that one matrix is copied out for all of them.
  */
 export class SquaredProducts {
-  private readonly held = new Map<Float32Array, [left: HostTensor, right: HostTensor][]>();
+  private readonly held = new Map<Float32Array, Pair[]>();
   private examples = 0;
   private bytes = 0;
 
@@ -85,12 +110,7 @@ export class SquaredProducts {
     await session.use(async () => {
       for (const [sums, pairs] of this.held) {
         await pause(this.context);
-        const shape = pairs[0].map((factor) => factor.shape[1]);
-        const feeds: Feeds = { start: { type: 'float32', shape, data: sums } };
-        pairs.forEach(([left, right], index) =>
-          Object.assign(feeds, { [`left${index}`]: left, [`right${index}`]: right }),
-        );
-        sums.set((await session.run(feeds)).sum.data as Float32Array);
+        await addSquaredProducts(session, sums, pairs);
       }
     });
     this.held.clear();

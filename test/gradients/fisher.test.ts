@@ -79,7 +79,7 @@ describe("Fisher values are PyTorch's", () => {
 });
 
 describe('a linear classifier', () => {
-  const [WIDTH, CLASSES, SIZE] = [4096, 8, 37];
+  const [WIDTH, CLASSES, SIZE] = [33_000, 8, 19];
   const examples = Array.from({ length: SIZE }, (_, index) => ({
     inputs: { x: { shape: [1, WIDTH] } },
     labels: [index % CLASSES],
@@ -103,7 +103,7 @@ describe('a linear classifier', () => {
   const compute = (how = {}, indices = [...examples.keys()], values = weights) =>
     fisherValues(networkWith(), values, datasetOf(examples), indices, { ...context, ...how });
 
-  test('has the closed form, over more examples than are held at once', async () => {
+  test('has the closed form, over more examples and weights than are taken at once', async () => {
     const x = noise(WIDTH * SIZE, 2);
     const expected = weights.get('w').map((_, at) => {
       const error = ({ labels }) => Number(labels[0] === at % CLASSES) - 1 / CLASSES;

@@ -1,12 +1,15 @@
 import { describe, expect, test } from 'vitest';
 import { IGNORED } from '../../src/data/types';
 import { floatTensor, GraphBuilder, intTensor } from '../../src/graph/builder';
+import { buildNetwork } from '../../src/graph/families';
+import { loadWeights } from '../../src/graph/weights';
 import { CancelledError } from '../../src/protocol/errors';
 import { train } from '../../src/train/loop';
 import { crossEntropy, klDivergence, meanSquaredError } from '../../src/train/losses';
 import { adam, sgd } from '../../src/train/optimisers';
+import { feedsOf, open, readCases, tensorsOf } from '../families/cases';
 import { context, refusal } from '../support/engine';
-import { expectValues, noise, share } from '../support/numbers';
+import { expectValues, noise, share, total } from '../support/numbers';
 import { references, runGraph } from './support';
 
 const objective = (b) => crossEntropy(b, 'logits', b.input('labels', 'int64'));
@@ -102,6 +105,43 @@ test('a two-layer network learns whether two numbers have the same sign', async 
   expect(await accuracy(start)).toBeLessThan(0.7);
   expect(await accuracy(weights)).toBeGreaterThan(0.96);
 });
+
+test.each(['BertForSequenceClassification', 'LlamaForSequenceClassification', 'timm resnet'])(
+  'a small step on a whole batch lowers the loss as its gradient predicts: %s',
+  async (name) => {
+    const reference = readCases('cases')[name];
+    const checkpoint = await open(tensorsOf(reference), reference.config);
+    const { graph } = buildNetwork(checkpoint);
+    const start = loadWeights(graph, checkpoint);
+    const batches = () => [
+      { ...feedsOf(reference), labels: intTensor([1, 0, 2].slice(0, reference.shape[0])) },
+    ];
+    const rate = 1e-4;
+    const step = (weights) =>
+      train(
+        {
+          path: name,
+          graph,
+          weights,
+          objective,
+          batches,
+          steps: 1,
+          optimiser: sgd(),
+          schedule: { rate },
+        },
+        context,
+      );
+    const first = await step(start);
+    const drop = first.losses[0] - (await step(first.weights)).losses[0];
+    const moves = [...start].map(([tensor, values]) =>
+      total(values.map((value, at) => (value - first.weights.get(tensor)[at]) ** 2)),
+    );
+    expect(drop / (total(moves) / rate)).toBeCloseTo(1, 1);
+    expect(moves.filter((_, at) => [...start.keys()][at].includes('running_')).some(Boolean)).toBe(
+      false,
+    );
+  },
+);
 
 test('moves only the trainable weights', async () => {
   const { weights } = await train(linearTraining({ trainable: ['bias'] }), context);

@@ -12,7 +12,7 @@ type Operand = Value | number;
 export type Factors =
   /** transpose(left) times right, two matrices with a row per token. */
   | { kind: 'product'; left: Value; right: Value }
-  /** Zeros, with each of `rows` added to the row that `indices` names. */
+  /** Zeros, with each of `rows` added to the row that the column `indices` names. */
   | { kind: 'rows'; indices: Value; rows: Value };
 
 const RUNTIME_DOMAIN = 'com.microsoft';
@@ -188,6 +188,23 @@ export class Algebra extends GraphBuilder {
       { reduction: 'add' },
     );
     return this.reshapeLike(sums, model);
+  }
+
+  /** The gradient of `value` from two of its uses. A sum of products is a product with more rows. */
+  accumulate(value: Value, first: Value, second: Value): Value {
+    const sum = this.add(first, second);
+    const [one, other] = [this.factors.get(first), this.factors.get(second)];
+    if (!one || !other || (one.kind === 'rows' && other.kind === 'rows')) return sum;
+    const sides = [one, other].map((parts) => {
+      if (parts.kind === 'product') return [parts.left, parts.right];
+      const count = this.reshape(this.length(value, 0));
+      const all = this.apply('Range', this.int(0), count, this.int(1));
+      return [this.indicator('Equal', this.apply('Mod', parts.indices, count), all), parts.rows];
+    });
+    const stacked = (side: number): Value =>
+      this.op('Concat', [sides[0][side], sides[1][side]], { axis: 0 });
+    this.factors.set(sum, { kind: 'product', left: stacked(0), right: stacked(1) });
+    return sum;
   }
 
   private untransposed(matrix: Value): Value | undefined {

@@ -125,7 +125,7 @@ export function differentiate(
           ADVICE,
         );
       const earlier = totals.get(input);
-      totals.set(input, earlier ? algebra.add(earlier, part) : part);
+      totals.set(input, earlier ? algebra.accumulate(input, earlier, part) : part);
     });
   }
   const wanted = new Set(sources);
