@@ -3,7 +3,7 @@ import type { Dataset } from '../data/types';
 import type { Task } from '../graph/types';
 import type { ChangedExample, Metric, TaskAccuracy } from '../protocol/accuracy';
 import { pairedProportions, pairedRatio } from './intervals';
-import type { ExampleScore, Scores } from './predict';
+import { NO_ANSWER, type ExampleScore, type Scores } from './predict';
 
 const MOST_CHANGED_KEPT = 100;
 const LONGEST_EXAMPLE = 300;
@@ -26,7 +26,9 @@ export function perRow(
 }
 
 function agreeingRows(ours: ExampleScore, theirs: ExampleScore): number {
-  return ours.predicted.filter((answer, row) => answer === theirs.predicted[row]).length;
+  return ours.predicted.filter(
+    (answer, row) => answer !== NO_ANSWER && answer === theirs.predicted[row],
+  ).length;
 }
 
 function agreement(scores: Scores, reference: Scores): number {
@@ -62,12 +64,14 @@ function intervalOf(
     if (metric === 'perplexity') return ours.loss - theirs.loss;
     return (metric === 'agreement' ? agreeingRows(ours, theirs) : ours.cosine) - ours.rows;
   });
-  if (metric === 'accuracy' && rows.every((count) => count === 1)) {
+  const isShare = metric === 'accuracy' || metric === 'agreement';
+  if (isShare && rows.every((count) => count === 1)) {
     const count = (sign: number): number =>
       differences.filter((difference) => difference === sign).length;
     return pairedProportions(count(1), count(-1), examples.length);
   }
   const interval = pairedRatio(differences, rows);
+  if (interval && isShare) return [Math.max(-1, interval[0]), Math.min(1, interval[1])];
   if (!interval || metric !== 'perplexity') return interval;
   const toPerplexity = (lossGap: number): number =>
     scoreOf(metric, reference) * Math.expm1(lossGap);
@@ -80,13 +84,16 @@ function changedExamples(
   reference: Scores,
   data: Dataset,
 ): Pick<TaskAccuracy, 'changed' | 'changedCount'> {
-  const nameOf = (label: number): string => data.classNames[label] ?? String(label);
+  const nameOf = (label: number): string =>
+    label === NO_ANSWER ? 'NaN' : (data.classNames[label] ?? String(label));
   const changes = examples
     .map((ours, at) => ({ ours, theirs: reference.examples[at] }))
     .filter(({ ours, theirs }) => agreeingRows(ours, theirs) < ours.rows)
     .sort((a, b) => a.ours.correct - a.theirs.correct - (b.ours.correct - b.theirs.correct));
   const changed = changes.slice(0, MOST_CHANGED_KEPT).map(({ ours, theirs }): ChangedExample => {
-    const row = ours.predicted.findIndex((answer, at) => answer !== theirs.predicted[at]);
+    const row = ours.predicted.findIndex(
+      (answer, at) => answer === NO_ANSWER || answer !== theirs.predicted[at],
+    );
     return {
       index: ours.index,
       example: data.describe(ours.index).slice(0, LONGEST_EXAMPLE),
@@ -136,6 +143,13 @@ export function taskAccuracy(
       ? changedExamples(result, expert, data)
       : { changed: [], changedCount: 0 }),
   };
+}
+
+export function nanNotes(scores: Scores[]): string[] {
+  const broken = scores.some(({ examples }) =>
+    examples.some(({ predicted }) => predicted.includes(NO_ANSWER)),
+  );
+  return broken ? ['Some outputs are NaN. They count as wrong answers.'] : [];
 }
 
 export function meanOf(shares: (number | null)[]): number | null {

@@ -9,6 +9,9 @@ import { formatShape } from '../protocol/format';
 import type { ProgressMeter } from '../protocol/progress';
 import { likenessGraph, scoringGraph } from './scoring';
 
+/** What a model predicts with an output of NaN. It is never right, and agrees with nothing. */
+export const NO_ANSWER = -1;
+
 export interface Predictor {
   /** For messages. */
   path: string;
@@ -112,22 +115,25 @@ async function outputOf(
   return { ...tensor, shape: [used, classes], data: tensor.data.subarray(0, used * classes) };
 }
 
-function checkLabels(
-  labels: Int32Array,
+function checkAnswers(
+  labels: Int32Array | undefined,
   classes: number,
   { path }: Predictor,
   data: Dataset,
 ): void {
-  const beyond = labels.find((label) => label >= classes);
-  if (beyond === undefined && classes > 1) return;
-  const problem =
-    classes > 1
-      ? `It has the label ${beyond}, and ${path} has ${classes} classes.`
-      : `${path} has a single output, so it has no accuracy.`;
+  if (classes < 2) {
+    throw new InputError(
+      path,
+      'It has a single output, so it has no classes to choose between.',
+      'Only classifiers with two or more outputs are scored.',
+    );
+  }
+  const beyond = labels?.find((label) => label >= classes);
+  if (beyond === undefined) return;
   throw new InputError(
     data.path,
-    problem,
-    'Use a classifier and the data of one task, or task=features to compare outputs.',
+    `It has the label ${beyond}, and ${path} has ${classes} classes.`,
+    "Use the data of that model's task.",
   );
 }
 
@@ -141,7 +147,7 @@ async function scoreBatch(
 ): Promise<ExampleScore[]> {
   const [rows, classes] = logits.shape;
   const labels = predictor.task === 'features' ? undefined : batch.labels?.subarray(0, rows);
-  if (labels) checkLabels(labels, classes, predictor, data);
+  if (predictor.task !== 'features') checkAnswers(labels, classes, predictor, data);
   const targets = intTensor(labels?.map((label) => Math.max(0, label)) ?? new Int32Array(rows), [
     rows,
     1,
@@ -163,10 +169,7 @@ async function scoreBatch(
     : { cosine: undefined, kl: undefined };
 
   const perExample = rows / batch.indices.length;
-  const mask =
-    batch.feeds.attention_mask?.shape[1] === perExample
-      ? batch.feeds.attention_mask.data
-      : undefined;
+
   return batch.indices.map((index, position) => {
     const score: ExampleScore = {
       index,
@@ -179,18 +182,21 @@ async function scoreBatch(
       cosine: 0,
       kl: 0,
     };
-    for (let row = position * perExample; row < (position + 1) * perExample; row++) {
-      if (labels ? labels[row] === IGNORED : mask && Number(mask[row]) === 0) continue;
+    const first = position * perExample;
+    const unpadded = Math.min(perExample, batch.lengths?.[position] ?? perExample);
+    for (let row = first; row < first + unpadded; row++) {
+      if (labels?.[row] === IGNORED) continue;
       score.rows++;
-      score.predicted.push(predicted[row]);
+      // NaN logits would otherwise pass for a vote for the first class.
+      const answer = Number.isNaN(logLikelihood[row]) ? NO_ANSWER : predicted[row];
+      score.predicted.push(answer);
       score.cosine += cosine?.[row] ?? 0;
       score.kl += kl?.[row] ?? 0;
       if (!labels) continue;
       score.labels.push(labels[row]);
       score.loss -= logLikelihood[row];
-      // NaN logits would otherwise pass for a vote for the first class.
-      if (Number.isNaN(logLikelihood[row])) continue;
-      score.correct += Number(predicted[row] === labels[row]);
+      if (answer === NO_ANSWER) continue;
+      score.correct += Number(answer === labels[row]);
       score.inTop5 += Number((outrank?.[row] ?? Infinity) < 5);
     }
     return score;

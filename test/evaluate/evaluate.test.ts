@@ -107,6 +107,7 @@ describe('against a naive scorer', () => {
       0,
       expect.stringMatching(/NaN/),
     ]);
+    expect((await evaluate({ model: broken, against, data: dataFile(rows) })).result).toBe(0);
   });
 });
 

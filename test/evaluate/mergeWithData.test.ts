@@ -120,6 +120,16 @@ test('with test data of its own, all of the data serves tuning', async () => {
   expect(report.accuracy.prr).toBeCloseTo(meanPrr(weights, everything.slice(0, 30)), 9);
 });
 
+test('a copy of the data is no test data', async () => {
+  const given = experts.map(({ model, data, rows, labels }) => ({
+    model,
+    data,
+    test_data: dataFile(rows, labels),
+  }));
+  const { report, weights } = await merge('task_arithmetic', {}, given);
+  expect(report.accuracy.prr).toBeCloseTo(meanPrr(weights, split.test), 9);
+});
+
 test.each([
   [
     'fisher_median',

@@ -13,7 +13,7 @@ export function ChartCard({ chart }: { chart: Chart }): VNode {
       </Card>
     );
   return (
-    <Card title={chart.title} caption={chart.caption} wide={chart.columns.length > 5}>
+    <Card title={chart.title} caption={chart.caption} wide={chart.columns.length > 6}>
       <CellMap chart={chart} />
     </Card>
   );

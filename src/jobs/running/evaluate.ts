@@ -1,9 +1,8 @@
 import { basename } from 'node:path';
 import { matchTensors, sameShape } from '../../checkpoint/names';
 import type { Checkpoint } from '../../checkpoint/types';
-import { readVocabulary } from '../../checkpoint/vocabulary';
 import type { Context } from '../../compute/context';
-import { metricFor, needsReference, taskAccuracy } from '../../evaluate/metrics';
+import { metricFor, nanNotes, needsReference, taskAccuracy } from '../../evaluate/metrics';
 import { predict, type Predictor } from '../../evaluate/predict';
 import { allOf, spread } from '../../evaluate/samples';
 import { readFloats } from '../../graph/weights';
@@ -12,41 +11,81 @@ import type { AccuracyReport, EvaluateRequest } from '../../protocol/accuracy';
 import { InputError } from '../../protocol/errors';
 import { formatInteger } from '../../protocol/format';
 import { ProgressMeter } from '../../protocol/progress';
+import { mergedBodyFor } from '../merge/measured/written';
 import { openModel } from '../models';
+import { checkSameClasses, checkSameInputs } from './comparable';
 import { checkMemory, COPIES } from './memory';
 import { EVALUATION_OPTIONS, type RunOptions } from './options';
-import { openDataFor, openRunnable, predictorOf, type Runnable } from './runnable';
+import { openDataFor, openRunnable, predictorOf, type Body, type Runnable } from './runnable';
 
-/** Both models are fed the same token ids, which must then mean the same. */
-function checkSameTokens(model: Checkpoint, reference: Checkpoint): void {
-  const [ours, theirs] = [readVocabulary(model), readVocabulary(reference)];
-  const clashes =
-    ours && theirs
-      ? ours.filter((token, row) => theirs[row] !== undefined && theirs[row] !== token).length
-      : 0;
-  if (clashes <= (ours?.length ?? 0) / 100) return;
-  throw new InputError(
-    model.path,
-    `Its tokenizer is not that of ${reference.path}.`,
-    'Evaluate each on its own.',
-  );
+interface Contest {
+  /** The graphs that run. The first decides how the data is read. */
+  graphs: Runnable[];
+  predictors: [Predictor] | [Predictor, Predictor];
+  notes: string[];
 }
 
-/** A merged body or a base has no head for the task, and is run under the reference's. */
-function underHeadOf(reference: Runnable, body: Checkpoint): Predictor {
-  const counterparts = matchTensors(reference.checkpoint, body);
-  if (counterparts.size * 2 < reference.checkpoint.tensors.length) {
+function bodyByName(host: Checkpoint, donor: Checkpoint): Body {
+  const counterparts = matchTensors(host, donor);
+  if (counterparts.size * 2 < host.tensors.length) {
     throw new InputError(
-      body.path,
-      `It has no head for the task, and is not the body of ${reference.checkpoint.path}.`,
+      donor.path,
+      `It has no head for the task, and is not the body of ${host.path}.`,
       'Compare two models of one task.',
     );
   }
-  const predictor = predictorOf(reference, (tensor) => {
+  return (tensor) => {
     const match = counterparts.get(tensor);
     return match && sameShape(match, tensor) ? readFloats(match) : undefined;
-  });
-  return { ...predictor, path: body.path };
+  };
+}
+
+/** The donor's body under the host's head, against the host itself. */
+function underHeadOf(
+  host: Runnable,
+  donor: Checkpoint,
+  body = bodyByName(host.checkpoint, donor),
+): Contest {
+  return {
+    graphs: [host],
+    predictors: [{ ...predictorOf(host, body), path: donor.path }, predictorOf(host)],
+    notes: [
+      `The weights of ${donor.label} ran in the model of ${host.checkpoint.label}, under its head.`,
+    ],
+  };
+}
+
+async function contestOf(
+  checkpoint: Checkpoint,
+  other: Checkpoint,
+  options: RunOptions,
+): Promise<Contest> {
+  checkSameInputs(checkpoint, other);
+  const isBareWeights = ({ format, config }: Checkpoint): boolean =>
+    format === 'safetensors' && !config && options.graph === undefined;
+  const merged = await mergedBodyFor(checkpoint, other);
+  if (merged ?? isBareWeights(checkpoint))
+    return underHeadOf(await openRunnable(other, options, [checkpoint]), checkpoint, merged);
+
+  const model = await openRunnable(checkpoint, options, [other]);
+  const reference = isBareWeights(other)
+    ? undefined
+    : await openRunnable(other, options, [checkpoint]);
+  if (!reference || (reference.task === 'features' && model.task !== 'features')) {
+    const contest = underHeadOf(model, other);
+    return { ...contest, predictors: [predictorOf(model), contest.predictors[0]] };
+  }
+  if (reference.task !== model.task) return underHeadOf(reference, checkpoint);
+  if (model.task !== 'features') checkSameClasses(checkpoint, other);
+  return {
+    graphs: [model, reference],
+    predictors: [predictorOf(model), predictorOf(reference)],
+    notes: [],
+  };
+}
+
+function alone(model: Runnable): Contest {
+  return { graphs: [model], predictors: [predictorOf(model)], notes: [] };
 }
 
 export async function evaluateModel(
@@ -60,18 +99,17 @@ export async function evaluateModel(
   ) as RunOptions;
   const checkpoint = await openModel(request.model);
   const other = request.against === undefined ? undefined : await openModel(request.against);
-  const model = await openRunnable(checkpoint, options, other ? [other] : []);
-  const reference = other && (await openRunnable(other, options, [checkpoint]));
-  for (const each of other ? [checkpoint, other] : [checkpoint])
-    checkMemory(each, other ? COPIES.comparing : COPIES.running);
-  if (other) checkSameTokens(checkpoint, other);
+  const { graphs, predictors, notes } = other
+    ? await contestOf(checkpoint, other, options)
+    : alone(await openRunnable(checkpoint, options));
+  for (const graph of graphs)
+    checkMemory(graph.checkpoint, other ? COPIES.comparing : COPIES.running);
 
-  const borrowsHead = reference !== undefined && reference.task !== model.task;
-  const shape = borrowsHead ? reference : model;
-  const data = await openDataFor(shape, request.data, options, reference ? [model, reference] : []);
-  if (!reference && needsReference(metricFor(shape.task, data))) {
+  const [lead, ...others] = graphs;
+  const data = await openDataFor(lead, request.data, options, others);
+  if (!other && needsReference(metricFor(lead.task, data))) {
     const [subject, problem] =
-      shape.task === 'features'
+      lead.task === 'features'
         ? [checkpoint.path, 'It has no head, so it gives features rather than answers.']
         : [data.path, 'It has no labels, so there is no accuracy to measure.'];
     throw new InputError(
@@ -82,30 +120,19 @@ export async function evaluateModel(
   }
 
   const indices = spread(allOf(data.size), options.samples);
-  const ours = borrowsHead ? underHeadOf(reference, checkpoint) : predictorOf(model);
-  const meter = new ProgressMeter(
-    'Evaluating',
-    indices.length * (reference ? 2 : 1),
-    context.onProgress,
-  );
-  const [result, expert] = await predict(
-    reference ? [ours, predictorOf(reference)] : [ours],
-    data,
-    indices,
-    context,
-    meter,
-  );
-  const task = taskAccuracy(basename(data.path), shape.task, data, { result, expert });
-  const notes = [...data.notes];
-  if (borrowsHead)
-    notes.push(
-      `${checkpoint.label} has no head for this task, so its body ran under the head of ${reference.checkpoint.label}.`,
-    );
   if (indices.length < data.size)
     notes.push(
       `${formatInteger(indices.length)} of the ${formatInteger(data.size)} examples were used.`,
     );
-  if (Number.isNaN(task.result) || result.examples.some(({ loss }) => Number.isNaN(loss)))
-    notes.push('Some outputs are NaN. They count as wrong answers.');
-  return { prr: task.prr, tasks: [task], notes };
+  const meter = new ProgressMeter(
+    'Evaluating',
+    indices.length * predictors.length,
+    context.onProgress,
+  );
+  const scores = await predict(predictors, data, indices, context, meter);
+  const task = taskAccuracy(basename(data.path), lead.task, data, {
+    result: scores[0],
+    expert: scores.at(1),
+  });
+  return { prr: task.prr, tasks: [task], notes: [...data.notes, ...notes, ...nanNotes(scores)] };
 }

@@ -18,6 +18,8 @@ export interface Runnable extends Pick<Graph, 'inputs' | 'outputs'> {
   task: Task;
   /** Where its tokenizer or preprocessor may be. */
   folders: string[];
+  /** The files of the export that supplies its graph, if one does. */
+  graphFiles: string[];
   network(): Network;
 }
 
@@ -42,6 +44,7 @@ export async function openRunnable(
   relatives: Checkpoint[] = [],
 ): Promise<Runnable> {
   const folders = [checkpoint, ...relatives].map(({ folder }) => folder);
+  const graphFiles: string[] = [];
   if (checkpoint.format === 'onnx') {
     const ports = readPorts(checkpoint);
     if (ports.outputs.length === 0)
@@ -51,6 +54,7 @@ export async function openRunnable(
       checkpoint,
       task,
       folders,
+      graphFiles,
       ...ports,
       network: () => ({ graph: importOnnx(checkpoint), task }),
     };
@@ -76,10 +80,19 @@ export async function openRunnable(
     const graph = bindExport(exported, checkpoint, ...relatives);
     network = { graph, task: guessTask(graph.outputs, checkpoint.config) };
     folders.push(exported.folder);
+    graphFiles.push(...exported.stamps.keys());
   }
   const { inputs, outputs } = network.graph;
   const task = options.task ?? network.task;
-  return { checkpoint, task, folders, inputs, outputs, network: () => ({ ...network, task }) };
+  return {
+    checkpoint,
+    task,
+    folders,
+    graphFiles,
+    inputs,
+    outputs,
+    network: () => ({ ...network, task }),
+  };
 }
 
 /** `others` are models that will be fed the same batches. */
@@ -98,9 +111,11 @@ export async function openDataFor(
   const folders = [model, ...others].flatMap((each) => each.folders);
   const config =
     checkpoint.config ?? others.find((other) => other.checkpoint.config)?.checkpoint.config;
+  const width = model.outputs[0].shape?.at(-1);
+  const classCount = typeof width === 'number' && task !== 'features' ? width : undefined;
   const data = await openDataset(
     path,
-    { path: checkpoint.path, task, inputs, folders, config },
+    { path: checkpoint.path, task, inputs, folders, config, classCount },
     options,
   );
   if (data.size === 0)

@@ -2,15 +2,15 @@
 import type { Checkpoint } from '../../../checkpoint/types';
 import type { Context } from '../../../compute/context';
 import { sum } from '../../../compute/spans';
-import { meanOf, metricFor, taskAccuracy } from '../../../evaluate/metrics';
+import { meanOf, metricFor, nanNotes, taskAccuracy } from '../../../evaluate/metrics';
 import { predict } from '../../../evaluate/predict';
 import { readFloats } from '../../../graph/weights';
 import type { AccuracyReport, TaskAccuracy } from '../../../protocol/accuracy';
 import { ProgressMeter } from '../../../protocol/progress';
 import { predictorOf } from '../../running/runnable';
-import type { MergedTensor } from '../lineup';
 import type { MergePlan } from '../plan';
 import type { Trial } from './trials';
+import { valuesIn } from './written';
 
 /** Reads the merged values back from `output`, so that rounding to its dtype is measured too. */
 export async function measureAccuracy(
@@ -25,11 +25,10 @@ export async function measureAccuracy(
     sum(trials.map(({ test }) => test.indices.length)) * (hasBase ? 3 : 2),
     context.onProgress,
   );
-  const written = ({ target }: MergedTensor): Float32Array => {
-    const tensor = output.byName.get(target.name);
-    if (!tensor) throw new Error(`The output lacks "${target.name}".`);
-    return readFloats(tensor);
-  };
+  const written = valuesIn(output);
+  const notes = trials.flatMap(({ name, test }) =>
+    test.data.notes.map((note) => `${name}: ${note}`),
+  );
 
   const tasks: TaskAccuracy[] = [];
   for (const { name, model, test, bodyOf } of trials) {
@@ -56,11 +55,9 @@ export async function measureAccuracy(
           meter,
         )
       : [];
+    notes.push(...nanNotes([result, expert]).map((note) => `${name}: ${note}`));
     tasks.push(taskAccuracy(name, model.task, data, { result, expert, base }));
   }
-  const notes = trials.flatMap(({ name, test }) =>
-    test.data.notes.map((note) => `${name}: ${note}`),
-  );
   if (trials.some(({ test }) => test.indices.length < test.data.size)) {
     notes.unshift(
       'Half of the examples served for tuning or Fisher values. Accuracy is measured on the other half.',

@@ -22,6 +22,9 @@ const SETTINGS_FILES = [
   'tokenizer_config.json',
   'vocab.txt',
   'vocab.json',
+  'merges.txt',
+  'added_tokens.json',
+  'special_tokens_map.json',
   'preprocessor_config.json',
 ];
 
@@ -67,7 +70,7 @@ function cachePath(
     ...model.folders
       .flatMap((folder) => SETTINGS_FILES.map((name) => join(folder, name)))
       .filter(isFile),
-    ...[parameters.graph].filter((path) => typeof path === 'string'),
+    ...model.graphFiles,
     ...tuning.data.files,
   ];
   const settings = [

@@ -1,21 +1,20 @@
 // The part of a merge that needs data: Fisher values and tuning before it, accuracy after it.
+import { existsSync } from 'node:fs';
 import { openCheckpoint } from '../../../checkpoint/open';
 import type { Context } from '../../../compute/context';
 import type { MergeMethod } from '../../../methods/merge/define';
 import { findMergeMethod } from '../../../methods/registry';
 import type { AccuracyReport, Tuning } from '../../../protocol/accuracy';
 import { InputError } from '../../../protocol/errors';
-import { RECIPE_METADATA_KEY, type MergeStep } from '../../../protocol/recipe';
+import type { MergeStep } from '../../../protocol/recipe';
 import { openModel } from '../../models';
-import { parseRecipe } from '../../recipe/parse';
 import { checkFisherPossible } from '../../running/fisher';
-import { DATA_OPTIONS } from '../../running/options';
-import { MERGE_OPTIONS } from '../options';
 import { planMerge, type MergePlan } from '../plan';
 import { measureAccuracy } from './accuracy';
 import { cachedFisherFile } from './fisherCache';
 import { openTrials } from './trials';
 import { tune, tuningAxes, withParameters } from './tuning';
+import { replan } from './written';
 
 export interface Study {
   /** The data's files, which the output must not replace. */
@@ -71,38 +70,22 @@ export async function measureStoredMerge(
   context: Context,
 ): Promise<AccuracyReport> {
   const output = await openModel(path);
-  const text = output.metadata.get(RECIPE_METADATA_KEY);
-  if (text === undefined)
+  const found = await replan(output);
+  if (!found)
     throw new InputError(
       output.path,
       'It does not record a merge.',
       'Use "Evaluate Checkpoint" instead.',
     );
-  const {
-    steps: [{ merge: step }],
-    seed = 0,
-  } = parseRecipe(text, output.path);
-  // Only the lineup is needed, and that is the same for any method.
-  const shared = [...MERGE_OPTIONS, ...DATA_OPTIONS].map(({ name }) => name);
-  const parameters = Object.fromEntries(
-    Object.entries(step.parameters ?? {}).filter(([name]) => shared.includes(name)),
-  );
-  const plan = await planMerge({
-    method: 'linear',
-    base: step.base,
-    experts: step.experts.map(({ model, name }) => ({ model, name })),
-    parameters,
+  const { step, seed, plan } = found;
+  // Given as test data beside the merge's own, so that whatever it learned from stays out of the test.
+  const learned = learnsFromData(step, findMergeMethod(step.method));
+  const entries = step.experts.map(({ data: own }, position) => {
+    const picked = data[position] ?? undefined;
+    return {
+      data: picked && learned && own && existsSync(own) ? own : undefined,
+      test_data: picked,
+    };
   });
-  // What the merge learned from stays out of the test.
-  const reused = step.experts.some(
-    (expert, position) => expert.data === data[position] && expert.test_data === undefined,
-  );
-  const learned = reused && learnsFromData(step, findMergeMethod(step.method));
-  const trials = await openTrials(
-    plan,
-    step.experts.map((_, position) => ({ data: data[position] ?? undefined })),
-    learned,
-    seed,
-  );
-  return measureAccuracy(plan, trials, output, context);
+  return measureAccuracy(plan, await openTrials(plan, entries, learned, seed), output, context);
 }

@@ -1,5 +1,6 @@
 // Each expert of a merge with its graph and its data, and bodies to run under its head.
-import { realPath } from '../../../checkpoint/files';
+import { readFileSync } from 'node:fs';
+import { statIfPresent } from '../../../checkpoint/files';
 import { inputEmbedding, mayBeTied } from '../../../checkpoint/names';
 import type { Tensor } from '../../../checkpoint/types';
 import type { Dataset } from '../../../data/types';
@@ -29,7 +30,7 @@ export interface Trial {
   bodyOf(values: (tensor: MergedTensor) => Float32Array | undefined): Body;
 }
 
-function bodyMaker({ lineup }: MergePlan, position: number): Trial['bodyOf'] {
+export function bodyMaker({ lineup }: MergePlan, position: number): Trial['bodyOf'] {
   const { checkpoint, head } = lineup.experts[position];
   const embedding = inputEmbedding(checkpoint);
   const merged = new Map<Tensor | undefined, MergedTensor>();
@@ -44,6 +45,19 @@ function bodyMaker({ lineup }: MergePlan, position: number): Trial['bodyOf'] {
     const source = merged.get(tensor) ?? (isTiedCopy(tensor) ? merged.get(embedding) : undefined);
     return source && values(source);
   };
+}
+
+/** By contents, because a copy of the tuning data is no test of it. */
+function holdSameExamples(a: Dataset, b: Dataset): boolean {
+  const same = (path: string, other: string): boolean =>
+    path === other ||
+    (statIfPresent(path)?.size === statIfPresent(other)?.size &&
+      readFileSync(path).equals(readFileSync(other)));
+  return (
+    a.size === b.size &&
+    a.files.length === b.files.length &&
+    a.files.every((path, at) => same(path, b.files[at]))
+  );
 }
 
 /** With `learns`, and no separate test data, half of each expert's data is set aside for the test. */
@@ -66,10 +80,8 @@ export async function openTrials(
     const model = await openRunnable(checkpoint, options, relatives);
     const data = await openDataFor(model, path, options);
     const testData = testPath === undefined ? data : await openDataFor(model, testPath, options);
-    const apart =
-      realPath(testData.files[0] ?? testData.path) !== realPath(data.files[0] ?? data.path);
     const split =
-      learns && !apart
+      learns && entries[position].data !== undefined && holdSameExamples(data, testData)
         ? splitInTwo(data.size, seed)
         : { tuning: allOf(data.size), test: allOf(testData.size) };
     if (split.tuning.length === 0)

@@ -1,0 +1,67 @@
+// A merge that is already written, lined up again from the recipe that it records.
+import { realPath } from '../../../checkpoint/files';
+import type { Checkpoint } from '../../../checkpoint/types';
+import { readFloats } from '../../../graph/weights';
+import { InputError } from '../../../protocol/errors';
+import { RECIPE_METADATA_KEY, type MergeStep } from '../../../protocol/recipe';
+import { DATA_OPTIONS } from '../../running/options';
+import type { Body } from '../../running/runnable';
+import type { MergedTensor } from '../lineup';
+import { MERGE_OPTIONS } from '../options';
+import { planMerge, type MergePlan } from '../plan';
+import { bodyMaker } from './trials';
+
+/** The plan has the merge's lineup and options, which are the same for any method. */
+export async function replan(
+  output: Checkpoint,
+): Promise<{ step: MergeStep; seed: number; plan: MergePlan } | undefined> {
+  const text = output.metadata.get(RECIPE_METADATA_KEY);
+  if (text === undefined) return undefined;
+  const { steps, seed = 0 } = (await import('../../recipe/parse')).parseRecipe(text, output.path);
+  const [{ merge: step }] = steps;
+  const shared = [...MERGE_OPTIONS, ...DATA_OPTIONS].map(({ name }) => name);
+  const parameters = Object.fromEntries(
+    Object.entries(step.parameters ?? {}).filter(([name]) => shared.includes(name)),
+  );
+  const experts = step.experts.map(({ model, name }) => ({ model, name }));
+  return {
+    step,
+    seed,
+    plan: await planMerge({ method: 'linear', base: step.base, experts, parameters }),
+  };
+}
+
+export function valuesIn(output: Checkpoint): (tensor: MergedTensor) => Float32Array {
+  return ({ target }) => {
+    const tensor = output.byName.get(target.name);
+    if (tensor) return readFloats(tensor);
+    throw new InputError(
+      output.path,
+      `It lacks "${target.name}", which its recipe merges.`,
+      'Its inputs have changed since; merge them again.',
+    );
+  };
+}
+
+/** The merged body for one of the output's own experts, if the merge kept a head for that expert. */
+export async function mergedBodyFor(
+  output: Checkpoint,
+  expert: Checkpoint,
+): Promise<Body | undefined> {
+  // On another machine the recipe's paths lead nowhere, and the output is a model like any other.
+  const found = await replan(output).catch((error: unknown) => {
+    if (error instanceof InputError) return undefined;
+    throw error;
+  });
+  const experts = found?.plan.lineup.experts ?? [];
+  const position = experts.findIndex(
+    ({ checkpoint, head }) =>
+      head.length > 0 && realPath(checkpoint.path) === realPath(expert.path),
+  );
+  if (!found || position < 0) return undefined;
+  const body = bodyMaker(found.plan, position)(valuesIn(output));
+  return ({ name }) => {
+    const tensor = experts[position].checkpoint.byName.get(name);
+    return tensor && body(tensor);
+  };
+}
