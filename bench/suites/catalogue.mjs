@@ -28,7 +28,8 @@ export const SUITES = {
   resnet: { title: 'Vision: ResNet', about: 'Two basic blocks, with BatchNorm.', ...VISION },
   mobilenet: {
     title: 'Vision: MobileNetV2',
-    about: 'A quarter of the usual width, with depthwise convolutions and BatchNorm.',
+    about:
+      'A quarter of the usual width, with depthwise convolutions and BatchNorm. As in the ResNet, running statistics are averaged over the experts and not measured again.',
     ...VISION,
   },
   vit: { title: 'Vision: ViT', about: 'Three layers of width 64, on 7 × 7 patches.', ...VISION },

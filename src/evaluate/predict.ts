@@ -139,12 +139,14 @@ function checkAnswers(
 
 async function scoreBatch(
   predictor: Predictor,
-  logits: HostTensor,
-  reference: HostTensor | undefined,
+  outputs: HostTensor[],
+  side: number,
   batch: Batch,
   data: Dataset,
   sessions: Sessions,
 ): Promise<ExampleScore[]> {
+  const [logits, compared] = [outputs[side], outputs.length > 1];
+  const reference = side === 0 ? outputs.at(1) : undefined;
   const [rows, classes] = logits.shape;
   const labels = predictor.task === 'features' ? undefined : batch.labels?.subarray(0, rows);
   if (predictor.task !== 'features') checkAnswers(labels, classes, predictor, data);
@@ -152,12 +154,15 @@ async function scoreBatch(
     rows,
     1,
   ]);
-  const ranked = predictor.task === 'classification';
+  const wanted = ['logLikelihood'];
+  // A perplexity on its own needs no answers, and finding them in a vocabulary takes a while.
+  if (predictor.task !== 'language_model' || compared) wanted.push('predicted');
+  if (predictor.task === 'classification') wanted.push('outrank');
   const {
     predicted = [],
     logLikelihood = [],
     outrank,
-  } = await sessions.reduce(`score ${logits.type}`, () => scoringGraph(logits.type, ranked), {
+  } = await sessions.reduce(`score ${logits.type}`, () => scoringGraph(logits.type, wanted), {
     logits,
     labels: targets,
   });
@@ -224,15 +229,7 @@ export async function predict(
       }
       for (const [side, predictor] of predictors.entries()) {
         found[side].classes = outputs[side].shape[1];
-        const reference = side === 0 ? outputs.at(1) : undefined;
-        for (const score of await scoreBatch(
-          predictor,
-          outputs[side],
-          reference,
-          batch,
-          data,
-          sessions,
-        ))
+        for (const score of await scoreBatch(predictor, outputs, side, batch, data, sessions))
           found[side].byIndex.set(score.index, score);
       }
       meter?.advance(batch.indices.length * predictors.length);

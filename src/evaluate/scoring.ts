@@ -16,10 +16,10 @@ function sumOfRow(builder: GraphBuilder, values: Value): Value {
 }
 
 /**
- * From `logits` and `labels` [rows, 1]: the `predicted` class and the label's `logLikelihood`.
- * With `ranked`, also how many classes `outrank` the label.
+ * From `logits` and `labels` [rows, 1]: the label's `logLikelihood`, the `predicted` class, and how
+ * many classes `outrank` the label. Only what is `wanted` is computed.
  */
-export function scoringGraph(type: ElementType, ranked: boolean): Graph {
+export function scoringGraph(type: ElementType, wanted: string[]): Graph {
   const builder = new GraphBuilder();
   const logits = rowsOf(builder, 'logits', type);
   const labels = builder.input('labels', 'int64', ['rows', 1]);
@@ -27,15 +27,17 @@ export function scoringGraph(type: ElementType, ranked: boolean): Graph {
     builder.op('GatherElements', [values, labels], { axis: 1 });
   builder.output('predicted', builder.op('ArgMax', [logits], { axis: 1, keepdims: 0 }), 'int64');
   builder.output('logLikelihood', atLabel(builder.op('LogSoftmax', [logits], { axis: 1 })));
-  if (ranked)
-    builder.output(
-      'outrank',
-      sumOfRow(
-        builder,
-        builder.op('Cast', [builder.op('Greater', [logits, atLabel(logits)])], { to: FLOAT }),
-      ),
-    );
-  return builder.graph;
+  builder.output(
+    'outrank',
+    sumOfRow(
+      builder,
+      builder.op('Cast', [builder.op('Greater', [logits, atLabel(logits)])], { to: FLOAT }),
+    ),
+  );
+  return {
+    ...builder.graph,
+    outputs: builder.graph.outputs.filter(({ name }) => wanted.includes(name)),
+  };
 }
 
 /** From `outputs` and `reference`: their `cosine`, and `kl`, the divergence KL(reference || outputs). */

@@ -25,6 +25,11 @@ const percent = (share) => `${(share * 100).toFixed(1)}%`;
 const shown = (label) => eventually(() => fact(editor.panel, label).textContent());
 
 test('a checkpoint clicked in the Explorer opens on its overview', async () => {
+  // A file clicked just after start-up opens as binary, so wait until the extension answers.
+  await editor.command('Weightsmith: Open Checkpoint');
+  await editor.page.locator('.quick-input-list').getByText('base/model.safetensors').waitFor();
+  await editor.page.keyboard.press('Escape');
+
   const explorer = editor.page.locator('.explorer-folders-view');
   await explorer.getByText('base', { exact: true }).click();
   await explorer.getByText('model.safetensors').dblclick();

@@ -26,8 +26,8 @@ import {
 import type { MergePlan } from './plan';
 import { orderOf, sourcesOf, streamMerge, streamTensor, type Sources } from './stream';
 
-/** Values sampled over all tensors and experts: as many as one thread merges in about 30 ms. */
-const SAMPLE_BUDGET = 2_000_000;
+/** Values sampled over all tensors and experts: few enough to keep up with a slider. */
+const SAMPLE_BUDGET = 1_200_000;
 const SMALLEST_SAMPLE = 64;
 const LARGEST_SAMPLE = 32_768;
 
@@ -46,15 +46,21 @@ function sampleOf(tensor: MergedTensor, size: number): Sources {
   };
 }
 
+/** The most values per tensor. What small tensors leave of the budget goes to the large ones. */
+function sampleSize(tensors: MergedTensor[], budget: number): number {
+  const counts = tensors.map(({ base }) => base.count).sort((a, b) => a - b);
+  let whole = 0;
+  while (whole < counts.length && counts[whole] <= budget / (counts.length - whole))
+    budget -= counts[whole++];
+  const share = whole < counts.length ? Math.floor(budget / (counts.length - whole)) : Infinity;
+  return clamp(share, SMALLEST_SAMPLE, LARGEST_SAMPLE);
+}
+
 async function samplesOf(lineup: Lineup, context: Context): Promise<Sources[]> {
   const known = samples.get(lineup);
   if (known) return known;
   const { merged, experts } = lineup;
-  const size = clamp(
-    Math.floor(SAMPLE_BUDGET / experts.length / merged.length),
-    SMALLEST_SAMPLE,
-    LARGEST_SAMPLE,
-  );
+  const size = sampleSize(merged, SAMPLE_BUDGET / experts.length);
   const meter = new ProgressMeter('Sampling', merged.length, context.onProgress);
   const taken = await mapConcurrently(context, merged, async (tensor) => {
     // Between tensors, so that other requests and a cancel get through.
