@@ -24,7 +24,6 @@ interface Search {
   matches: number[];
 }
 
-const MAGNITUDE_BITS = 31;
 const MAGNITUDE_MASK = 0x7fffffff;
 const STREAMS_AT_ONCE = 4;
 const WIDE_DIGIT = 16;

@@ -211,7 +211,7 @@ function writeSideFiles(
   folder: string,
   { lineup: { template, inputs }, options }: MergePlan,
 ): void {
-  // A tokenizer's files only make sense together, so they all come from the first model that has any.
+  // A tokenizer's files only make sense together, so they all come from the first model with one.
   const donors = [template, ...(inputs.base ? [inputs.base] : [])];
   donors.some((donor) => copyFiles(donor, TOKENIZER_FILES, folder) > 0);
   for (const donor of donors.toReversed()) copyFiles(donor, OTHER_FILES, folder);
