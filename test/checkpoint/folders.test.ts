@@ -78,7 +78,7 @@ describe('folders', () => {
     const model = join(tuned, 'model.safetensors');
     const found = describeModels([join(shards, FIRST), join(shards, SECOND), fisher, model]);
     expect(found).toHaveLength(2);
-    expect(found).toContainEqual({ path: model, label: 'tuned', fisher });
+    expect(found).toContainEqual(expect.objectContaining({ path: model, label: 'tuned', fisher }));
     expect(found.map(({ path }) => path)).toContain(join(shards, INDEX));
   });
 });

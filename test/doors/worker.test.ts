@@ -33,7 +33,7 @@ const [base, a, b] = [
 ].map((w) => modelFile({ 'h.0.w': tensor(w, [2, 2]) }));
 const step = stepOf('ties', base, [a, b]);
 
-test('answers every query, with tiles as typed arrays', async () => {
+test('answers every query on weights, with tiles as typed arrays', async () => {
   const { ask } = startWorker();
   const size = { rows: 2, columns: 2 };
   const region = { row: 0, column: 0, ...size };
@@ -50,8 +50,9 @@ test('answers every query, with tiles as typed arrays', async () => {
     region,
     size,
   };
+  const onWeights = QUERIES.filter((name) => name !== 'evaluate' && name !== 'mergeAccuracy');
   const answers = Object.fromEntries(
-    await Promise.all(QUERIES.map(async (name) => [name, await ask(name, request)])),
+    await Promise.all(onWeights.map(async (name) => [name, await ask(name, request)])),
   );
   const cells = (...layers) => ({ layers: layers.map((layer) => Float32Array.from(layer)) });
   expect(answers).toMatchObject({
@@ -77,6 +78,16 @@ test('answers every query, with tiles as typed arrays', async () => {
     },
     diffTile: cells([2, 3, 4, 5], [4, 0, 3, 5], [-2, 3, 1, 0]),
   });
+});
+
+test('runs models on data', async () => {
+  const { ask } = startWorker();
+  const [model, data] = ['base', 'noisy'].map((name) => join(root, 'media', 'sample', name));
+  expect((await ask('evaluate', { model, data })).tasks).toMatchObject([{ result: 0.736 }]);
+  const recipe = mergeRecipe(stepOf('ties', model, [data]));
+  const { output } = await ask('runRecipe', { recipe, out: join(scratch(), 'out'), force: false });
+  const { tasks } = await ask('mergeAccuracy', { path: output, data: [data] });
+  expect(tasks).toMatchObject([{ base: 0.736, expert: 0.812, result: 0.812 }]);
 });
 
 test('saves, reads and runs a recipe, and carries on after bad input', async () => {
