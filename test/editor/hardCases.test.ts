@@ -91,6 +91,7 @@ test('a tree of 100,000 tensors draws only the rows in view, and can be searched
 
 test('a large merge previews from a sample, shows its progress, and leaves nothing when cancelled', async () => {
   await editor.openFile('large/base.safetensors');
+  await eventually(() => fact(editor.panel, 'Tensors').textContent()).toBe('24');
   await editor.command('Weightsmith: Merge with TIES/Fisher median');
   const { panel } = editor;
   await panel.getByText(/^Sampled/).waitFor();

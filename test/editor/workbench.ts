@@ -138,19 +138,26 @@ export async function openWorkbench(prepare = (workspace) => void workspace) {
         .frameLocator('#active-frame');
     },
 
-    async pick(text) {
-      await page.locator('.quick-input-box input').fill(text);
+    async pick(text, options = {}) {
+      await page.locator('.quick-input-box input').fill(text, options);
       const row = page
         .locator('.quick-input-list .monaco-list-row')
         .filter({ hasText: text.replace(/^>/, '') });
-      await row.first().click();
+      await row.first().click(options);
     },
 
     async command(title) {
-      // Keys typed into a webview take a detour, so put the focus in the workbench first.
-      await page.locator('.part.statusbar').click({ position: { x: 700, y: 8 } });
-      await page.keyboard.press('F1');
-      await workbench.pick(`>${title}`);
+      for (let triesLeft = 5; ; triesLeft--) {
+        // Keys typed into a webview take a detour, so put the focus in the workbench first.
+        await page.locator('.part.statusbar').click({ position: { x: 700, y: 8 } });
+        await page.keyboard.press('F1');
+        try {
+          return await workbench.pick(`>${title}`, { timeout: 8000 });
+        } catch (error) {
+          // A panel that is still opening takes the focus, which closes the palette.
+          if (triesLeft === 0) throw error;
+        }
+      }
     },
 
     async openFile(relativePath) {
