@@ -67,7 +67,6 @@ export function layerMaps(tensors: Counted[], experts: string[]): Record<MapMeas
     return { value: shares.length > 0 ? sum(shares) / shares.length : null };
   };
   return {
-    // Fixed scales, so that colours can be compared while a slider moves.
     conflicts: grid.chart(
       {
         title: 'Sign conflicts',
