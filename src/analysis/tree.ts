@@ -2,6 +2,7 @@
 import type { Tensor } from '../checkpoint/types';
 import { sum } from '../compute/spans';
 import type { TensorInfo, TensorSearch, TreeNode } from '../protocol/model';
+import { groupBy } from './modules';
 
 /** More children than this are shown in ranges. */
 const MOST_CHILDREN = 250;
@@ -39,15 +40,12 @@ function longestPrefix(tensors: Tensor[], prefix: string): string {
 }
 
 function modulesUnder(all: Tensor[], prefix: string): Branch[] {
-  const groups = new Map<string | Tensor, Tensor[]>();
-  for (const tensor of all) {
-    if (!tensor.modulePath.startsWith(prefix)) continue;
-    const key =
-      tensor.modulePath.slice(0, tensor.modulePath.indexOf('.', prefix.length) + 1) || tensor;
-    const group = groups.get(key);
-    if (group) group.push(tensor);
-    else groups.set(key, [tensor]);
-  }
+  const under = all.filter(({ modulePath }) => modulePath.startsWith(prefix));
+  const groups = groupBy(
+    under,
+    (tensor) =>
+      tensor.modulePath.slice(0, tensor.modulePath.indexOf('.', prefix.length) + 1) || tensor,
+  );
   return [...groups].map(([key, tensors]): Branch => {
     if (typeof key !== 'string' || tensors.length === 1)
       return { label: tensors[0].modulePath.slice(prefix.length), tensors };

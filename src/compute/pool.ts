@@ -1,12 +1,7 @@
 import { availableParallelism } from 'node:os';
 import { parentPort, Worker } from 'node:worker_threads';
-import {
-  CancelledError,
-  fromWireError,
-  throwIfCancelled,
-  toWireError,
-  type WireError,
-} from '../protocol/errors';
+import { CancelledError, fromWireError, toWireError, type WireError } from '../protocol/errors';
+import { pause } from './pause';
 import { runTask, type Task } from './tasks';
 
 export interface Pool {
@@ -30,9 +25,7 @@ export function defaultThreadCount(): number {
 export const inlinePool: Pool = {
   size: 1,
   async run<Input, Output>(task: Task<Input, Output>, input: Input, signal?: AbortSignal) {
-    // Let messages in between tasks, or a cancel would never arrive.
-    await new Promise(setImmediate);
-    throwIfCancelled(signal);
+    await pause({ signal });
     return runTask(task.name, input) as Output;
   },
 };

@@ -30,12 +30,16 @@ export function readFloats(tensor: Tensor): Float32Array {
   return data;
 }
 
-export function loadWeights({ weights }: Graph, { byName }: Checkpoint): Weights {
+export function loadWeights(
+  { weights }: Graph,
+  { byName }: Checkpoint,
+  read = readFloats,
+): Weights {
   return new Map(
     [...weights.keys()].map((name) => {
       const tensor = byName.get(name);
       if (!tensor) throw new Error(`The graph has a weight "${name}" that its checkpoint lacks.`);
-      return [name, readFloats(tensor)];
+      return [name, read(tensor)];
     }),
   );
 }

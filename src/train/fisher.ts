@@ -9,7 +9,7 @@ import type { Feeds, Network, Value, Weights } from '../graph/types';
 import { InputError } from '../protocol/errors';
 import { ProgressMeter } from '../protocol/progress';
 import { crossEntropy, labelTensor } from './losses';
-import { pause } from './pause';
+import { pause } from '../compute/pause';
 import { addSquaredRows, addSquares, SquaredProducts } from './squares';
 
 const LABELS = 'fisher~labels';

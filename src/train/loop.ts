@@ -7,7 +7,7 @@ import type { Feeds, Graph, Value, Weights } from '../graph/types';
 import { InputError } from '../protocol/errors';
 import { ProgressMeter } from '../protocol/progress';
 import type { Optimiser } from './optimisers';
-import { pause } from './pause';
+import { pause } from '../compute/pause';
 import { rateAt, type Schedule } from './schedules';
 
 export interface Training {

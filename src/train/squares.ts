@@ -4,7 +4,7 @@ import { split, whole } from '../compute/spans';
 import { floatTensor, GraphBuilder, intTensor } from '../graph/builder';
 import { Session } from '../graph/session';
 import type { Feeds, Graph, HostTensor, Value } from '../graph/types';
-import { pause } from './pause';
+import { pause } from '../compute/pause';
 
 export function addSquares(sums: Float32Array, values: Float32Array): void {
   for (let index = 0; index < values.length; index++) sums[index] += values[index] * values[index];

@@ -82,17 +82,14 @@ export interface Choice {
   disabled?: boolean;
 }
 
-export function Dropdown({
-  label,
-  value,
-  choices,
-  onChange,
-}: {
+interface ChooserProps {
   label: string;
   value: string;
   choices: Choice[];
   onChange(value: string): void;
-}): VNode {
+}
+
+export function Dropdown({ label, value, choices, onChange }: ChooserProps): VNode {
   const options = choices.map((choice) =>
     element(
       'vscode-option',
@@ -164,17 +161,7 @@ export function Slider({
 }
 
 /** A row of mutually exclusive choices, all in view. */
-export function Segmented({
-  label,
-  value,
-  choices,
-  onChange,
-}: {
-  label: string;
-  value: string;
-  choices: Choice[];
-  onChange(value: string): void;
-}): VNode {
+export function Segmented({ label, value, choices, onChange }: ChooserProps): VNode {
   return (
     <div class="segmented" role="group" aria-label={label}>
       {choices.map((choice) => (

@@ -89,14 +89,6 @@ export async function computeFisherFile(
     indices,
     context,
   );
-  const [broken] = [...values].find(([, squares]) => !squares.every(Number.isFinite)) ?? [];
-  if (broken !== undefined) {
-    throw new InputError(
-      model.checkpoint.path,
-      `The gradients of "${broken}" are NaN or infinite on ${data.path}.`,
-      'Check the model and the data for such values.',
-    );
-  }
   await writeFisherFile(
     destination,
     model.checkpoint,

@@ -8,7 +8,7 @@ import { buildNetwork } from '../../graph/families';
 import { importOnnx, readPorts } from '../../graph/importOnnx';
 import { Session } from '../../graph/session';
 import type { Graph, Network, Port, Task, Weights } from '../../graph/types';
-import { readFloats } from '../../graph/weights';
+import { loadWeights, readFloats } from '../../graph/weights';
 import { InputError } from '../../protocol/errors';
 import { openModel } from '../models';
 import type { RunOptions } from './options';
@@ -123,17 +123,14 @@ export async function openDataFor(
   return data;
 }
 
-export function weightsOf({ checkpoint }: Runnable, { weights }: Graph, body?: Body): Weights {
-  const valuesOf = (name: string): Float32Array => {
-    const tensor = checkpoint.byName.get(name);
-    if (!tensor) throw new Error(`The graph has a weight "${name}" that its checkpoint lacks.`);
+export function weightsOf({ checkpoint }: Runnable, graph: Graph, body?: Body): Weights {
+  return loadWeights(graph, checkpoint, (tensor) => {
     const replacement = body?.(tensor);
     if (replacement?.length === tensor.count) return replacement;
     const own = readFloats(tensor);
     if (replacement) own.set(replacement.subarray(0, own.length));
     return own;
-  };
-  return new Map([...weights.keys()].map((name) => [name, valuesOf(name)]));
+  });
 }
 
 export function predictorOf(model: Runnable, body?: Body): Predictor {
