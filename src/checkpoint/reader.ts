@@ -1,8 +1,9 @@
 import { closeSync, fstatSync, openSync } from 'node:fs';
+import { multiplyByBlocks } from '../compute/blocks';
 import { decode, nativeValues } from '../compute/codec';
 import { byteLength, dtypeInfo } from '../compute/dtypes';
 import type { Pointer } from '../compute/kernels';
-import { allocate, bytesAt, CHUNK, fillTail, withScratch } from '../compute/memory';
+import { allocate, bytesAt, CHUNK, fillTail, floatsAt, withScratch } from '../compute/memory';
 import type { Span } from '../compute/spans';
 import { stopIfCancelled } from '../compute/tasks';
 import { changedError, explained, explaining, readFully, stampOf } from './files';
@@ -23,13 +24,15 @@ export class TensorReader {
       const firstBit = this.readSpan(source, span, this.stored);
       decode(source.dtype, out, this.stored, span.count, firstBit);
     }
+    for (const factors of source.factors ?? [])
+      multiplyByBlocks(floatsAt(out, span.count), span.start, factors);
     fillTail(out, span.count, span.count, padding);
     return out;
   }
 
   /** A span as float64, for the types that float32 would round. */
   readExact(source: TensorSource, span: Span): Float64Array {
-    if (!dtypeInfo(source.dtype).wide) {
+    if (!dtypeInfo(source.dtype).wide || source.factors) {
       return withScratch(() => {
         const floats = this.read(source, span, allocate(CHUNK * 4));
         return Float64Array.from(nativeValues('F32', floats, span.count));

@@ -1,3 +1,4 @@
+import type { BlockValues } from '../compute/blocks';
 import type { Dtype } from '../compute/dtypes';
 import type { ModelFormat } from '../protocol/model';
 
@@ -11,6 +12,8 @@ export interface TensorSource {
   dtype: Dtype;
   count: number;
   storage: { offset: number; stamp: Stamp } | { bytes: Uint8Array };
+  /** What the elements are multiplied by as they are read, as a folded BatchNorm does. */
+  factors?: BlockValues[];
 }
 
 /** Where a tensor's elements go, in a file that has been laid out already. */

@@ -1,5 +1,5 @@
 import { withReader } from '../checkpoint/reader';
-import type { Checkpoint, Tensor } from '../checkpoint/types';
+import type { Checkpoint, Tensor, TensorSource } from '../checkpoint/types';
 import { allocateVector, CHUNK, floatsAt } from '../compute/memory';
 import { split, whole } from '../compute/spans';
 import { bytesOf } from './elementTypes';
@@ -13,12 +13,15 @@ export function readStoredBytes(tensor: Tensor): Uint8Array<ArrayBuffer> {
 
 /** A whole tensor as float32. */
 export function readFloats(tensor: Tensor): Float32Array {
-  const data = new Float32Array(tensor.count);
-  const source = tensor.source();
+  return floatsOf(tensor.source());
+}
+
+export function floatsOf(source: TensorSource): Float32Array {
+  const data = new Float32Array(source.count);
   withReader((reader) => {
     const vector = allocateVector();
-    for (const chunk of split(whole(tensor.count), CHUNK)) {
-      if (source.dtype === 'F32')
+    for (const chunk of split(whole(source.count), CHUNK)) {
+      if (source.dtype === 'F32' && !source.factors)
         reader.readBytes(
           source,
           chunk.start * 4,

@@ -2,7 +2,7 @@
 import type { AccuracyReport, EvaluateRequest, FisherReport, FisherRequest } from './accuracy';
 import type { ExportFormat } from './accuracyText';
 import type { DiffRequest, ModelDiff, TensorPair, TensorPairRequest } from './diff';
-import type { ConflictPreview, MergeCheck, MergeReport, RunReport, TensorConflicts } from './merge';
+import type { ConflictPreview, MergeCheck, Report, RunReport, TensorConflicts } from './merge';
 import type { MethodCatalog } from './methods';
 import type {
   ModelOverview,
@@ -14,13 +14,21 @@ import type {
   TileRequest,
   TreeNode,
 } from './model';
-import type { ExpertEntry, MergeStep, Recipe } from './recipe';
+import type { LayerGrid, QuantizePreview, Sensitivity, SizeFit } from './quantize';
+import type { ExpertEntry, MergeStep, QuantizeStep, Recipe } from './recipe';
 
 type Nothing = Record<string, never>;
 
 export interface TensorRequest {
   path: string;
   tensor: string;
+}
+
+/** A step with absolute paths. The ending of `out` bears on the format; by default it is a folder. */
+export interface PlanRequest {
+  step: QuantizeStep;
+  out?: string;
+  seed?: number;
 }
 
 /** A model found on disk, with the Fisher file and the test data that lie beside it. */
@@ -57,6 +65,10 @@ export interface QueryApi {
   evaluate(request: EvaluateRequest): AccuracyReport;
   /** A written merge on data for each of its experts, or null for one that has none. */
   mergeAccuracy(request: { path: string; data: (string | null)[] }): AccuracyReport;
+  previewQuantization(request: PlanRequest): QuantizePreview;
+  layerGrid(request: PlanRequest & { layer: string }): LayerGrid;
+  scanSensitivity(request: PlanRequest): Sensitivity;
+  fitToSize(request: PlanRequest & { megabytes: number }): SizeFit;
 }
 
 export const QUERIES = [
@@ -78,6 +90,10 @@ export const QUERIES = [
   'diffTile',
   'evaluate',
   'mergeAccuracy',
+  'previewQuantization',
+  'layerGrid',
+  'scanSensitivity',
+  'fitToSize',
 ] as const satisfies (keyof QueryApi)[];
 
 export interface WorkerApi extends QueryApi {
@@ -87,7 +103,7 @@ export interface WorkerApi extends QueryApi {
   describeModels(request: { paths: string[]; under?: string[] }): FoundModel[];
   readRecipe(request: { path: string }): Recipe;
   recipeText(request: { recipe: Recipe }): string;
-  /** What a merged model records of the merge that made it; null for any other model. */
+  /** What a model that we wrote records of how it was made; null for any other model. */
   storedMerge(request: { path: string }): Comparison | null;
   runRecipe(request: {
     recipe: Recipe;
@@ -96,6 +112,8 @@ export interface WorkerApi extends QueryApi {
     recipeFile?: string;
   }): RunReport;
   runFisher(request: FisherRequest): FisherReport;
+  /** Throws what running it would throw before any work. */
+  checkRecipe(request: { recipe: Recipe }): void;
   /** Removes what a killed run left beside this output. */
   sweepLeftovers(request: { out: string }): void;
 }
@@ -113,7 +131,7 @@ export interface Comparison {
   /** The references are the experts that the subject was merged from. */
   merged?: boolean;
   base?: string;
-  report?: MergeReport | RunReport;
+  report?: Report | RunReport;
 }
 
 /** What a webview shows when it opens. */

@@ -11,6 +11,47 @@ export interface BarChart {
   values: number[];
   /** Give each bar the colour of its category, as in a heatmap with `categories`. */
   categorical?: boolean;
+  /** A line across the bars. Those beyond it are chosen, and each costs its `bytes`. */
+  threshold?: { parameter: string; value: number; bytes: number[] };
+}
+
+export interface Axis {
+  label: string;
+  format: ValueFormat;
+  log?: boolean;
+}
+
+export interface CurveChart {
+  kind: 'curve';
+  title: string;
+  caption?: string;
+  x: Axis;
+  y: Axis;
+  series: {
+    label: string;
+    /** The third item names the point in its tooltip. */
+    points: ([x: number, y: number] | [x: number, y: number, name: string])[];
+    /** By default a line with its points. */
+    style?: 'line' | 'dashed' | 'points';
+  }[];
+}
+
+/** A min-to-max bar per channel, in panels that share their value axis. */
+export interface RangesChart {
+  kind: 'ranges';
+  title: string;
+  caption?: string;
+  /** What `shades` counts. */
+  shadeLabel?: string;
+  panels: {
+    label: string;
+    min: number[];
+    max: number[];
+    /** The grid's step, which is marked. Bars that span fewer than 4 are flagged. */
+    step: number;
+    /** A whole number per bar, shown as its colour. */
+    shades?: number[];
+  }[];
 }
 
 export interface HeatmapCell {
@@ -42,4 +83,4 @@ export interface HeatmapChart {
   categories?: string[];
 }
 
-export type Chart = BarChart | HeatmapChart;
+export type Chart = BarChart | HeatmapChart | CurveChart | RangesChart;

@@ -2,6 +2,7 @@
 import type { AccuracyReport, Tuning } from './accuracy';
 import type { Chart, HeatmapChart } from './charts';
 import type { ParameterValue } from './methods';
+import type { QuantizeReport } from './quantize';
 import type { Recipe } from './recipe';
 
 export const REPORT_VERSION = 1;
@@ -80,9 +81,12 @@ export interface MergeReport extends MergeCheck, MergeOutcome {
   tuning?: Tuning;
 }
 
+/** That of a recipe's last step that writes a model, with those of the steps before it. */
+export type Report = (MergeReport | QuantizeReport) & {
+  earlier?: Report[];
+  /** One for each evaluate step. */
+  evaluations?: AccuracyReport[];
+};
+
 /** A report plus what differs from run to run, which is therefore not stored with the output. */
-export interface RunReport extends MergeReport {
-  output: string;
-  bytes: number;
-  seconds: number;
-}
+export type RunReport = Report & { output: string; bytes: number; seconds: number };

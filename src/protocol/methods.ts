@@ -26,11 +26,12 @@ export interface ParameterSpec {
 
 export interface MethodInfo {
   id: string;
-  kind: 'merge';
+  kind: 'merge' | 'quantize';
   title: string;
   purpose: string;
   citation?: string;
-  needs: { base: boolean; fisher: boolean };
+  /** `data` is unlabelled examples; `activations` means that it quantizes them too. */
+  needs: { base: boolean; fisher: boolean; data?: boolean; activations?: boolean };
   /** The method that runs instead when there are no Fisher values. */
   withoutFisher?: string;
   parameters: ParameterSpec[];
@@ -43,4 +44,9 @@ export interface MethodCatalog {
   /** Those that matter only with data. */
   dataOptions: ParameterSpec[];
   evaluationOptions: ParameterSpec[];
+  quantizeMethods: MethodInfo[];
+  /** Parameters that a rule may also set for some layers. */
+  layerOptions: ParameterSpec[];
+  /** Those that hold for the whole model. */
+  quantizeOptions: ParameterSpec[];
 }

@@ -24,12 +24,55 @@ export interface MergeStep {
   parameters?: ParameterValues;
 }
 
+/** Settings for the layers whose name or module matches; * matches anything. Later rules win. */
+export interface LayerRule {
+  match: string;
+  /** Leave them in float. */
+  keep?: boolean;
+  method?: string;
+  bits?: number;
+  granularity?: string;
+  group_size?: number;
+  symmetric?: boolean;
+  clip?: number | string;
+}
+
+export interface QuantizeStep {
+  /** Absent where the step takes the result of the one before it. */
+  model?: string;
+  method: string;
+  /** Examples to calibrate on. Accuracy is measured on the half of them that is left. */
+  data?: string;
+  /** If given, accuracy is measured on these, and all of `data` serves calibration. */
+  test_data?: string;
+  parameters?: ParameterValues;
+  layers?: LayerRule[];
+}
+
+/** Scores the result of the steps before it. */
+export interface EvaluateStep {
+  data: string;
+  against?: string;
+  parameters?: ParameterValues;
+}
+
+/** Has exactly one of its keys. */
+export interface Step {
+  merge?: MergeStep;
+  quantize?: QuantizeStep;
+  evaluate?: EvaluateStep;
+}
+
 export interface Recipe {
   weightsmith: typeof RECIPE_VERSION;
   seed?: number;
-  steps: { merge: MergeStep }[];
+  steps: Step[];
 }
 
 export function mergeRecipe(merge: MergeStep, seed?: number): Recipe {
   return { weightsmith: RECIPE_VERSION, seed, steps: [{ merge }] };
+}
+
+export function quantizeRecipe(quantize: QuantizeStep, seed?: number): Recipe {
+  return { weightsmith: RECIPE_VERSION, seed, steps: [{ quantize }] };
 }
