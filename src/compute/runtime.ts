@@ -1,0 +1,26 @@
+// The one place where onnxruntime is loaded.
+import type * as Runtime from 'onnxruntime-node';
+import { InputError, messageOf } from '../protocol/errors';
+
+/** Failures reach the user as errors of ours, so the runtime need not print them too. */
+const LOG_FATAL_ONLY = 4;
+
+/** Loaded on first use: inspecting and merging work where its native library does not. */
+export async function loadRuntime(): Promise<typeof Runtime> {
+  try {
+    const loaded = (await import('onnxruntime-node')) as typeof Runtime & {
+      default?: typeof Runtime;
+    };
+    return loaded.default ?? loaded;
+  } catch (error) {
+    throw new InputError(
+      'onnxruntime',
+      `It does not load on this machine (${messageOf(error).split('\n')[0]}), so models cannot be run.`,
+      `Install the Weightsmith package built for ${process.platform}-${process.arch}. Merging without data still works.`,
+    );
+  }
+}
+
+export function optionsFor(threads: number): Runtime.InferenceSession.SessionOptions {
+  return { intraOpNumThreads: threads, interOpNumThreads: 1, logSeverityLevel: LOG_FATAL_ONLY };
+}
