@@ -49,14 +49,24 @@ def write_idx(path, array):
     path.write_bytes(gzip.compress(header + array.to(torch.uint8).numpy().tobytes(), mtime=0))
 
 
+def read_split(folder, split):
+    images = read_idx(folder / f"{split}-images-idx3-ubyte.gz")
+    return images, read_idx(folder / f"{split}-labels-idx1-ubyte.gz").long()
+
+
+def write_test_split(folder, images, labels):
+    write_idx(folder / "test-images-idx3-ubyte.gz", images)
+    write_idx(folder / "test-labels-idx1-ubyte.gz", labels)
+
+
 def pixels(images):
     return (images.float().unsqueeze(1) / 255 - MEAN) / STD
 
 
-def train(model, images, labels, epochs, rate):
+def train(model, images, labels, epochs, rate, optimiser=None):
     batch = 128
     steps = epochs * (len(images) // batch)
-    optimiser = torch.optim.AdamW(model.parameters(), rate, weight_decay=0.0)
+    optimiser = optimiser or torch.optim.AdamW(model.parameters(), rate, weight_decay=0.0)
     schedule = torch.optim.lr_scheduler.OneCycleLR(optimiser, rate, total_steps=steps, pct_start=0.1)
     model.train()
     for _ in range(epochs):
@@ -100,6 +110,10 @@ def fisher(model, images, labels):
 
 def save_model(model, folder):
     model.save_pretrained(folder)
+    save_preprocessor(folder)
+
+
+def save_preprocessor(folder):
     preprocessor = {
         "image_processor_type": "ViTImageProcessor",
         "do_resize": True,
@@ -129,18 +143,21 @@ def save_fisher(values, path):
     scratch.rmdir()
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
+def read_options(description):
+    """Also seeds torch and holds it to one thread, so that a run can be repeated."""
+    parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--data", type=Path, required=True, help="folder of Fashion-MNIST's IDX files")
     parser.add_argument("--out", type=Path, default=Path(__file__).parents[2] / "media" / "sample")
     options = parser.parse_args()
     torch.manual_seed(0)
     torch.set_num_threads(1)
+    return options
 
-    images = read_idx(options.data / "train-images-idx3-ubyte.gz")
-    labels = read_idx(options.data / "train-labels-idx1-ubyte.gz").long()
-    test_images = read_idx(options.data / "t10k-images-idx3-ubyte.gz")
-    test_labels = read_idx(options.data / "t10k-labels-idx1-ubyte.gz").long()
+
+def main():
+    options = read_options(__doc__)
+    images, labels = read_split(options.data, "train")
+    test_images, test_labels = read_split(options.data, "t10k")
 
     config = ViTConfig(
         image_size=28,
@@ -169,8 +186,7 @@ def main():
 
         distorted = TASKS[task](test_images)
         shipped = slice(index * SHIPPED_SAMPLES, (index + 1) * SHIPPED_SAMPLES)
-        write_idx(folder / "test-images-idx3-ubyte.gz", distorted[shipped])
-        write_idx(folder / "test-labels-idx1-ubyte.gz", test_labels[shipped])
+        write_test_split(folder, distorted[shipped], test_labels[shipped])
         scores[task] = {
             "base": accuracy(base, distorted, test_labels),
             "expert": accuracy(expert, distorted, test_labels),
