@@ -1,0 +1,27 @@
+// Dense linear algebra on row-major matrices. Routines take float32 or float64 and work in float64,
+// apart from products of two float32 sides. They leave their arguments alone, let a cancel in, and
+// give the same bytes at any thread count. NaN or infinity is an InputError, and shapes that do not
+// fit are a RangeError.
+export {
+  cholesky,
+  inverseCholeskyUpper,
+  invertSpd,
+  NotPositiveDefiniteError,
+  solveSpd,
+} from './cholesky';
+export { GramAccumulator, type GramOptions, type GramSums } from './gram';
+export {
+  diagonalOf,
+  identity,
+  matrixOf,
+  pickRows,
+  rowOf,
+  toFloat32,
+  toFloat64,
+  transpose,
+  zeros,
+  type AnyMatrix,
+  type Matrix,
+} from './matrix';
+export { gram, multiply, multiplyAdd, multiplyFloat32, type Transposes } from './product';
+export { solveTriangular, type Triangle } from './triangular';
