@@ -1,4 +1,5 @@
 // Plain loops to check the blocked routines against.
+import fc from 'fast-check';
 import { expect } from 'vitest';
 import { matrixOf } from '../../src/compute/linalg';
 import { inlinePool } from '../../src/compute/pool';
@@ -80,3 +81,36 @@ export function expectTriangular(matrix, triangle) {
     mapped(matrix, (value, row, column) => (isOutside(row, column) ? 0 : value)),
   );
 }
+
+export function expectOrthonormalRows(matrix, tolerance = 1e-13) {
+  expectMatrix(times(matrix, turned(matrix)), eye(matrix.rows), tolerance);
+}
+
+export function expectFalling(values) {
+  expect([...values]).toEqual([...values].sort((a, b) => b - a));
+}
+
+export function largest({ data }) {
+  return data.reduce((most, value) => Math.max(most, Math.abs(value)), 0);
+}
+
+/** Has these singular values, or with one seed for both sides, these eigenvalues. */
+export function withSpectrum(rows, columns, values, leftSeed, rightSeed) {
+  const reflected = (matrix, seed) => {
+    const normal = random(matrix.rows, 1, seed);
+    const [along, [square]] = [times(turned(normal), matrix), times(turned(normal), normal).data];
+    return mapped(matrix, (value, i, j) => value - (2 * normal.data[i] * along.data[j]) / square);
+  };
+  const mixed = (matrix, seed) =>
+    turned([0, 1, 2, 3].reduce((sofar, turn) => reflected(sofar, seed * 4 + turn), matrix));
+  const diagonal = tabulate(rows, columns, (i, j) => (i === j ? (values[i] ?? 0) : 0));
+  return mixed(mixed(diagonal, leftSeed), rightSeed);
+}
+
+/** Zeros, repeats, near repeats and many orders of magnitude. */
+export const awkwardValue = fc.oneof(
+  fc.constantFrom(0, 1, 2),
+  fc.nat(20).map((power) => 1 + 10 ** -power),
+  fc.nat(60).map((power) => 2 ** -power),
+  fc.nat(1000).map((count) => count / 500),
+);

@@ -9,6 +9,7 @@ export {
   NotPositiveDefiniteError,
   solveSpd,
 } from './cholesky';
+export { symmetricEigen } from './eigen';
 export { GramAccumulator, type GramOptions, type GramSums } from './gram';
 export {
   diagonalOf,
@@ -24,4 +25,8 @@ export {
   type Matrix,
 } from './matrix';
 export { gram, multiply, multiplyAdd, multiplyFloat32, type Transposes } from './product';
+export { qr } from './qr';
+export { randomizedSvd, type RandomizedSvdOptions } from './randomizedSvd';
+export { svd, type Svd } from './svd';
 export { solveTriangular, type Triangle } from './triangular';
+export type { Eigenpairs } from './tridiagonalEigen';

@@ -159,3 +159,17 @@ export function symmetricCopy(matrix: AnyMatrix): Matrix {
   }
   return copy;
 }
+
+/** Indices from the largest value to the smallest. Ties keep their order. */
+export function descendingOrder(values: ArrayLike<number>): number[] {
+  return Array.from(values, (_, index) => index).sort((a, b) => values[b] - values[a]);
+}
+
+/** Settles the free sign of each row: its largest element is positive. Partners' rows follow. */
+export function orientRows(matrix: Matrix, ...partners: Matrix[]): void {
+  for (let row = 0; row < matrix.rows; row++) {
+    const line = rowOf(matrix, row);
+    if (line.includes(largestMagnitude(line))) continue;
+    for (const each of [matrix, ...partners]) scaleInPlace(rowOf(each, row), -1);
+  }
+}
