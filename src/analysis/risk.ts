@@ -1,4 +1,5 @@
 // Which tensors will suffer most when they share one quantization scale.
+import { floatView } from '../checkpoint/quantized';
 import type { Checkpoint, Tensor } from '../checkpoint/types';
 import { mapConcurrently, type Context } from '../compute/context';
 import { isFloat } from '../compute/dtypes';
@@ -50,7 +51,7 @@ export async function scanRisks(
   context: Context,
   onPartial?: (soFar: RiskScan) => void,
 ): Promise<RiskScan> {
-  const tensors = checkpoint.tensors.filter(({ dtype }) => isFloat(dtype));
+  const tensors = floatView(checkpoint).tensors.filter(({ dtype }) => isFloat(dtype));
   const meter = new ProgressMeter(
     'Scanning',
     sum(tensors.map(({ count }) => count)),

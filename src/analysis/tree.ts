@@ -19,8 +19,8 @@ interface Branch {
   address?: Address;
 }
 
-export function infoOf({ name, dtype, shape, bytes }: Tensor): TensorInfo {
-  return { name, dtype, shape, bytes };
+export function infoOf({ name, dtype, shape, bytes, quantized }: Tensor): TensorInfo {
+  return { name, dtype, shape, bytes, ...(quantized && { quantized }) };
 }
 
 function nodeOf({ label, tensors, address }: Branch): TreeNode {
@@ -79,7 +79,7 @@ export function treePath(tensors: Tensor[], name: string): TreeNode[] {
   const path: TreeNode[] = [];
   for (let address: Address | undefined = ['']; address;) {
     const branch: Branch | undefined = branchesAt(tensors, address).find((child) =>
-      child.tensors.some((tensor) => tensor.name === name),
+      child.tensors.some((tensor) => tensor.name === name || tensor.quantized?.name === name),
     );
     if (branch) path.push(nodeOf(branch));
     address = branch?.address;
@@ -90,8 +90,8 @@ export function treePath(tensors: Tensor[], name: string): TreeNode[] {
 /** Tensors whose name or dtype contains every word of the query. */
 export function searchTensors(tensors: Tensor[], query: string): TensorSearch {
   const words = query.toLowerCase().split(/\s+/);
-  const found = tensors.filter(({ name, modulePath, dtype }) => {
-    const text = `${name} ${modulePath} ${dtype}`.toLowerCase();
+  const found = tensors.filter(({ name, modulePath, dtype, quantized }) => {
+    const text = `${name} ${modulePath} ${dtype} ${quantized?.name ?? ''}`.toLowerCase();
     return words.every((word) => text.includes(word));
   });
   const matches = found

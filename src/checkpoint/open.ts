@@ -4,7 +4,9 @@ import { isNumeric } from '../compute/dtypes';
 import { InputError } from '../protocol/errors';
 import { isFile, readJsonObject, stampOf, statIfPresent, withFile } from './files';
 import { locateModel, modelFolder, modelLabel } from './locate';
+import { MANIFEST_KEY, QUANTIZATION_CONFIG_KEY } from './manifest';
 import { inNaturalOrder } from './order';
+import { floatView } from './quantized';
 import { looksLikeSafetensors } from './safetensors/header';
 import { readSafetensors, readShards } from './safetensors/read';
 import type { Checkpoint, ModelConfig, Tensor, WeightFiles } from './types';
@@ -16,11 +18,11 @@ export async function openCheckpoint(given: string): Promise<Checkpoint> {
   const path = locateModel(given);
   const folder = modelFolder(path);
   const { config, warnings } = readConfig(folder);
-  const weights = await readWeights(path, config);
+  const { codesInGraph, ...weights } = await readWeights(path, config);
   const tensors = inNaturalOrder(weights.tensors, (tensor) => tensor.modulePath);
   const byName = new Map<string, Tensor>();
   for (const tensor of tensors) byName.set(tensor.name, tensor);
-  return {
+  const checkpoint: Checkpoint = {
     ...weights,
     path,
     label: modelLabel(path),
@@ -31,8 +33,13 @@ export async function openCheckpoint(given: string): Promise<Checkpoint> {
     warnings: [...weights.warnings, ...warnings],
     quantization:
       weights.quantization ??
-      (config?.quantization_config ? 'its config has a quantization_config' : undefined),
+      (config?.quantization_config ? 'its config has a quantization_config' : undefined) ??
+      (weights.metadata.has(QUANTIZATION_CONFIG_KEY)
+        ? 'its header has a quantization_config'
+        : undefined),
   };
+  if (!checkpoint.quantization && !weights.metadata.has(MANIFEST_KEY)) return checkpoint;
+  return (await import('./quantized/attach')).attachFloats(checkpoint, codesInGraph);
 }
 
 async function readWeights(path: string, config?: ModelConfig): Promise<WeightFiles> {
@@ -68,9 +75,21 @@ export function isUnchanged({ stamps }: Checkpoint): boolean {
   });
 }
 
-/** A tensor whose values can be read, by its name or by the path it is shown under. */
-export function numericTensor({ path, tensors, byName }: Checkpoint, name: string): Tensor {
-  const tensor = byName.get(name) ?? tensors.find(({ modulePath }) => modulePath === name);
+function named({ tensors, byName }: Checkpoint, name: string): Tensor | undefined {
+  return byName.get(name) ?? tensors.find(({ modulePath }) => modulePath === name);
+}
+
+/**
+ * A tensor whose values can be read, by its name or by the path it is shown under. For codes, and
+ * for the name of the weights they stand for, it is their float view.
+ */
+export function numericTensor(checkpoint: Checkpoint, name: string): Tensor {
+  const { path, tensors, byName } = checkpoint;
+  const floats = floatView(checkpoint);
+  const stored = named(checkpoint, name);
+  const tensor = stored
+    ? (floats.byName.get(stored.quantized?.name ?? stored.name) ?? stored)
+    : named(floats, name);
   if (!tensor) {
     const advice =
       tensors.length > 0

@@ -7,6 +7,7 @@ import { allocate, bytesAt, CHUNK, fillTail, floatsAt, withScratch } from '../co
 import type { Span } from '../compute/spans';
 import { stopIfCancelled } from '../compute/tasks';
 import { changedError, explained, explaining, readFully, stampOf } from './files';
+import { Dequantizer } from './quantized/dequantize';
 import type { Stamp, TensorSource } from './types';
 
 const WIDEST_ELEMENT = 8;
@@ -15,10 +16,13 @@ const WIDEST_ELEMENT = 8;
 export class TensorReader {
   private readonly files = new Map<string, { descriptor: number; stamp: Stamp }>();
   private readonly stored = allocate(CHUNK * WIDEST_ELEMENT);
+  private readonly dequantizer = new Dequantizer(this);
 
   /** Decodes a span into float32 at `out`, and fills the padding with `padding`. */
   read(source: TensorSource, span: Span, out: Pointer, padding = 0): Pointer {
-    if (source.dtype === 'F32') {
+    if (source.coding) {
+      this.dequantizer.read(source.coding, span, out);
+    } else if (source.dtype === 'F32') {
       this.readSpan(source, span, out);
     } else {
       const firstBit = this.readSpan(source, span, this.stored);
@@ -46,6 +50,7 @@ export class TensorReader {
   readBytes(source: TensorSource, start: number, into: Uint8Array): void {
     stopIfCancelled();
     const { storage, path } = source;
+    if (source.coding) throw new Error(`The view of "${source.tensor}" has no stored bytes.`);
     if ('bytes' in storage) return into.set(storage.bytes.subarray(start, start + into.length));
     try {
       readFully(this.descriptorOf(path, storage.stamp), into, storage.offset + start, path);

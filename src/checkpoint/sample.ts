@@ -39,5 +39,6 @@ export function readSample(source: TensorSource, spans: Span[]): Float32Array {
 export function sampledSource(source: TensorSource, spans: Span[]): TensorSource {
   const values = readSample(source, spans);
   const bytes = new Uint8Array(values.buffer, 0, values.byteLength);
-  return { ...source, dtype: 'F32', count: values.length, storage: { bytes } };
+  const { tensor, path } = source;
+  return { tensor, path, dtype: 'F32', count: values.length, storage: { bytes } };
 }

@@ -1,6 +1,9 @@
 import type { BlockValues } from '../compute/blocks';
 import type { Dtype } from '../compute/dtypes';
-import type { ModelFormat } from '../protocol/model';
+import type { ModelFormat, Quantized } from '../protocol/model';
+import type { ManifestEntry } from './manifest';
+import type { Coding } from './quantized/coding';
+import type { Findings } from './quantized/layout';
 
 /** Changes when a file does, so that a reader can tell it is no longer the one that was planned on. */
 export type Stamp = string;
@@ -12,6 +15,8 @@ export interface TensorSource {
   dtype: Dtype;
   count: number;
   storage: { offset: number; stamp: Stamp } | { bytes: Uint8Array };
+  /** Set where the elements are computed from codes. They then have no `storage` of their own. */
+  coding?: Coding;
   /** What the elements are multiplied by as they are read, as a folded BatchNorm does. */
   factors?: BlockValues[];
 }
@@ -36,6 +41,12 @@ export interface Tensor extends TensorShape {
   modulePath: string;
   /** The axis of the output channels; null for a scalar. */
   channelAxis: number | null;
+  /** Set on codes, and on the float view of them. */
+  quantized?: Quantized;
+  /** On a view: what the manifest says of it. */
+  recorded?: ManifestEntry;
+  /** On a view that took on a BatchNorm: the name of its layer's bias, which did too. */
+  foldedBias?: string;
   /** A function, because some formats have to decode a tensor before it can be read in parts. */
   source(): TensorSource;
 }
@@ -52,6 +63,8 @@ export interface WeightFiles {
   warnings: string[];
   /** What shows that the model is quantized, if it is. */
   quantization?: string;
+  /** The codes that its graph reads. */
+  codesInGraph?: Findings;
 }
 
 export interface Checkpoint extends WeightFiles {
@@ -62,4 +75,6 @@ export interface Checkpoint extends WeightFiles {
   folder: string;
   config?: ModelConfig;
   byName: Map<string, Tensor>;
+  /** What `floatView` returns, where that is not the checkpoint itself. */
+  floats?: Checkpoint;
 }

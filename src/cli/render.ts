@@ -19,6 +19,7 @@ import {
 import type { ConflictPreview, RunReport, TensorOutcome } from '../protocol/merge';
 import type { MethodCatalog, ParameterSpec } from '../protocol/methods';
 import type { ModelSummary, TensorDetail, TensorInfo } from '../protocol/model';
+import { formatGrid } from '../protocol/quantizedText';
 import { sparkline, table } from './terminal';
 
 const TENSORS_SHOWN = 5;
@@ -32,11 +33,12 @@ function bullets(notes: string[]): string {
 }
 
 export function renderModel(model: ModelSummary, tensors: TensorInfo[]): string {
-  const rows = tensors.map(({ name, dtype, shape, bytes }) => [
+  const rows = tensors.map(({ name, dtype, shape, bytes, quantized }) => [
     name,
     dtype,
     formatShape(shape),
     formatBytes(bytes),
+    quantized ? formatGrid(quantized) : '',
   ]);
   const facts = [
     model.architecture,
@@ -46,8 +48,12 @@ export function renderModel(model: ModelSummary, tensors: TensorInfo[]): string 
     formatBytes(model.bytes),
   ];
   return paragraphs(
-    table([['Tensor', 'Type', 'Shape', 'Size'], ...rows], 'lllr'),
+    table(
+      [['Tensor', 'Type', 'Shape', 'Size', rows.some((row) => row[4]) ? 'Quantized' : ''], ...rows],
+      'lllrl',
+    ),
     `${model.label}: ${facts.filter(Boolean).join(', ')}`,
+    model.quantization,
   );
 }
 
@@ -70,6 +76,8 @@ export function renderTensor(tensor: TensorDetail): string {
   }
   return paragraphs(
     `${tensor.name}: ${tensor.dtype}, ${formatShape(tensor.shape)}, ${formatBytes(tensor.bytes)}`,
+    tensor.quantized &&
+      `Quantized to ${formatGrid(tensor.quantized)}. These are its dequantized values.`,
     table(rows, 'll'),
   );
 }

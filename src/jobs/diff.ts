@@ -1,4 +1,5 @@
 import { singleChannel } from '../analysis/channels';
+import { turnedLike, withBatchNormOf } from '../analysis/counterpart';
 import {
   addDifferences,
   compareSlice,
@@ -11,7 +12,8 @@ import { scanRanges } from '../analysis/ranges';
 import { matrixOf, valueTile } from '../analysis/tiles';
 import type { Values } from '../analysis/values';
 import { matchTensors, sameShape } from '../checkpoint/names';
-import type { Tensor } from '../checkpoint/types';
+import { floatView } from '../checkpoint/quantized';
+import type { Checkpoint, Tensor } from '../checkpoint/types';
 import { differByVocabulary, unequalVocabularies } from '../checkpoint/vocabulary';
 import { mapConcurrently, runOn, type Context } from '../compute/context';
 import { elementCount, isFloat, isNumeric } from '../compute/dtypes';
@@ -38,10 +40,49 @@ interface Pairing extends Omit<ModelDiff, 'overall' | 'tensors'> {
 
 const pairings = new RecentCache<Pairing>(8);
 
+function quantizationNotes({ label, tensors, quantization }: Checkpoint): string[] {
+  const views = tensors.filter(({ quantized }) => quantized).length;
+  if (views > 0)
+    return [`${label} is quantized, and is compared by the dequantized values of its codes.`];
+  return quantization
+    ? [`${label} is quantized (${quantization}); its tensors are compared as they are stored.`]
+    : [];
+}
+
+/** Where one side has a BatchNorm folded in, the other takes it on too. */
+function foldAlike(pairing: Pairing, a: Checkpoint, b: Checkpoint, base?: Checkpoint): void {
+  const folded = { a: 0, b: 0 };
+  const biases = new Set<string | undefined>();
+  for (const pair of pairing.pairs.values()) {
+    const [side, model, like] = pair.a.recorded?.batchNorm
+      ? (['b', b, pair.a] as const)
+      : (['a', a, pair.b] as const);
+    const tensor = withBatchNormOf({ tensor: pair[side], model }, like);
+    if (!tensor) continue;
+    pair[side] = tensor;
+    pair.base &&= base && withBatchNormOf({ tensor: pair.base, model: base }, like);
+    folded[side]++;
+    biases.add(like.foldedBias);
+  }
+  for (const [name, pair] of pairing.pairs) {
+    if (!biases.has(pair.a.name) && !biases.has(pair.b.name)) continue;
+    pairing.pairs.delete(name);
+    pairing.skipped.push({ name, reason: 'the bias took on a BatchNorm' });
+  }
+  for (const side of ['a', 'b'] as const) {
+    if (folded[side] === 0) continue;
+    pairing.notes.push(
+      `BatchNorm is folded into ${plural(folded[side], 'weight')} of ${pairing.labels[side]}, as it is on the other side, so that their error is the quantization's alone.`,
+    );
+  }
+}
+
 async function pairUp(request: DiffRequest): Promise<Pairing> {
-  const [a, b] = [await openModel(request.a), await openModel(request.b)];
-  const base = request.base === undefined ? undefined : await openModel(request.base);
-  return pairings.remember(cacheKey([a, b, base]), () => {
+  const stored = [await openModel(request.a), await openModel(request.b)];
+  if (request.base !== undefined) stored.push(await openModel(request.base));
+  const [a, b] = stored.map(floatView);
+  const base = stored.map(floatView).at(2);
+  return pairings.remember(cacheKey(stored), () => {
     const inB = matchTensors(a, b);
     const inBase = base && matchTensors(a, base);
     if (inB.size === 0 && a.tensors.length + b.tensors.length > 0) {
@@ -65,9 +106,14 @@ async function pairUp(request: DiffRequest): Promise<Pairing> {
       skipped: [],
       notes: [...a.warnings, ...b.warnings],
     };
-    for (const ours of a.tensors) {
-      const theirs = inB.get(ours);
-      if (!theirs) continue;
+    for (const tensor of a.tensors) {
+      const match = inB.get(tensor);
+      if (!match) continue;
+      const sides = [
+        { tensor, model: a },
+        { tensor: match, model: b },
+      ];
+      const [ours, theirs] = [turnedLike(sides[0], sides[1]), turnedLike(sides[1], sides[0])];
       const { name } = ours;
       if (!isNumeric(ours.dtype) || !isNumeric(theirs.dtype)) {
         pairing.skipped.push({
@@ -81,7 +127,7 @@ async function pairUp(request: DiffRequest): Promise<Pairing> {
         });
       } else {
         const smaller = ours.count <= theirs.count ? ours : theirs;
-        const origin = inBase?.get(ours);
+        const origin = inBase?.get(tensor);
         const usable =
           origin &&
           isNumeric(origin.dtype) &&
@@ -101,12 +147,8 @@ async function pairUp(request: DiffRequest): Promise<Pairing> {
       pairing.notes.push(
         `The vocabularies have ${vocabularies.join(' and ')} rows; the rows that both have are compared.`,
       );
-    for (const { label, quantization } of [a, b]) {
-      if (quantization)
-        pairing.notes.push(
-          `${label} is quantized (${quantization}); its stored codes are compared as they are.`,
-        );
-    }
+    pairing.notes.push(...[a, b].flatMap(quantizationNotes));
+    foldAlike(pairing, a, b, base);
     return pairing;
   });
 }

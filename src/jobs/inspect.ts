@@ -6,10 +6,14 @@ import { channelWidths, riskOf } from '../analysis/risk';
 import { roundingErrors } from '../analysis/rounding';
 import { matrixOf } from '../analysis/tiles';
 import { infoOf } from '../analysis/tree';
+import { isRecord } from '../checkpoint/files';
+import { MANIFEST_KEY } from '../checkpoint/manifest';
 import { numericTensor } from '../checkpoint/open';
+import { floatView } from '../checkpoint/quantized';
 import type { Checkpoint, Tensor } from '../checkpoint/types';
 import type { Context } from '../compute/context';
 import { split, sum, whole } from '../compute/spans';
+import { formatList, plural } from '../protocol/format';
 import type {
   ChannelView,
   ModelOverview,
@@ -18,11 +22,13 @@ import type {
   TensorDetail,
 } from '../protocol/model';
 import { ProgressMeter } from '../protocol/progress';
+import { formatGrid } from '../protocol/quantizedText';
 import { RECIPE_METADATA_KEY } from '../protocol/recipe';
 import { RecentCache } from './cache';
 import { cacheKey } from './models';
 
 const MODULES_SHOWN = 12;
+const GRIDS_SHOWN = 4;
 const RANGE_BINS = 48;
 
 function bytesBy(
@@ -34,16 +40,21 @@ function bytesBy(
     .sort((a, b) => b[1] - a[1]);
 }
 
-export function summarize({
-  path,
-  label,
-  format,
-  config,
-  tensors,
-  stamps,
-  metadata,
-  warnings,
-}: Checkpoint): ModelSummary {
+function describeQuantization({ tensors, quantization }: Checkpoint): string | undefined {
+  if (!quantization) return undefined;
+  const grids = groupBy(
+    tensors.flatMap(({ quantized }) => quantized ?? []),
+    formatGrid,
+  );
+  if (grids.size === 0) return `This model is quantized: ${quantization}.`;
+  const counts = [...grids]
+    .sort((a, b) => b[1].length - a[1].length)
+    .map(([grid, { length }]) => `${plural(length, 'tensor')} at ${grid}`);
+  return `This model is quantized: ${formatList(counts, GRIDS_SHOWN)}. Their values are shown dequantized.`;
+}
+
+export function summarize(checkpoint: Checkpoint): ModelSummary {
+  const { path, label, format, config, tensors, stamps, metadata, warnings } = checkpoint;
   const architecture: unknown = Array.isArray(config?.architectures)
     ? config.architectures[0]
     : (config?.model_type ?? config?.architecture);
@@ -54,12 +65,23 @@ export function summarize({
     architecture: typeof architecture === 'string' ? architecture : undefined,
     fileCount: stamps.size,
     tensorCount: tensors.length,
-    parameters: sum(tensors.map(({ count }) => count)),
+    parameters: sum(floatView(checkpoint).tensors.map(({ count }) => count)),
     bytes: sum(tensors.map(({ bytes }) => bytes)),
     dtypes: bytesBy(tensors, ({ dtype }) => dtype).map(([dtype, bytes]) => ({ dtype, bytes })),
-    metadata: [...metadata],
+    metadata: [...metadata].filter(([key]) => key !== MANIFEST_KEY),
     warnings,
+    quantization: describeQuantization(checkpoint),
   };
+}
+
+/** The steps of the recipe that a model records; none if it is not one that can be read. */
+function recordedSteps({ metadata }: Checkpoint): Record<string, unknown>[] {
+  try {
+    const recipe: unknown = JSON.parse(metadata.get(RECIPE_METADATA_KEY) ?? '{}');
+    return isRecord(recipe) && Array.isArray(recipe.steps) ? recipe.steps.filter(isRecord) : [];
+  } catch {
+    return [];
+  }
 }
 
 export function overview(checkpoint: Checkpoint): ModelOverview {
@@ -70,10 +92,13 @@ export function overview(checkpoint: Checkpoint): ModelOverview {
     const rest = modules.splice(MODULES_SHOWN - 1);
     modules.push({ label: `${rest.length} others`, bytes: sum(rest.map(({ bytes }) => bytes)) });
   }
+  const steps = recordedSteps(checkpoint);
+  const quantizedByUs = steps.some((step) => 'quantize' in step);
   return {
     ...summarize(checkpoint),
     modules,
-    merged: checkpoint.metadata.has(RECIPE_METADATA_KEY),
+    merged: steps.length > 0 && 'merge' in steps[0] && !quantizedByUs,
+    quantizedByUs,
   };
 }
 
@@ -134,13 +159,15 @@ export async function tensorDetail(
   const meter = new ProgressMeter('Scanning', 2 * tensor.count, context.onProgress);
   const ranges = await rangesOf(checkpoint, tensor, context, meter);
   const { min, max, mean, std } = ranges;
+  const codes = checkpoint.tensors.find(({ quantized }) => quantized?.name === tensor.name);
   return {
-    ...infoOf(tensor),
+    ...infoOf(codes ?? tensor),
+    ...(codes && { shape: tensor.shape, dequantized: true }),
     min,
     max,
     mean,
     std,
-    ...riskOf(tensor.name, ranges),
+    ...riskOf(codes?.name === name ? name : tensor.name, ranges),
     channels: channelView(channelLayout(tensor), ranges, mostBars),
     histogram: await scanHistogram({ source: tensor.source() }, min ?? 0, max ?? 0, context, meter),
     matrix: matrixOf(tensor.shape),

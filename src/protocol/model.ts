@@ -1,12 +1,25 @@
 // A checkpoint as its headers describe it, and what a scan of its values finds.
+import type { Granularity } from './quantize';
 
 export type ModelFormat = 'safetensors' | 'onnx';
+
+/** The weights that a tensor of codes stands for. */
+export interface Quantized {
+  name: string;
+  shape: number[];
+  bits: number;
+  granularity: Granularity;
+  /** How many weights share a scale, with the granularity "group". */
+  groupSize?: number;
+}
 
 export interface TensorInfo {
   name: string;
   dtype: string;
   shape: number[];
   bytes: number;
+  /** Set on codes that can be dequantized. */
+  quantized?: Quantized;
 }
 
 export interface ModelSummary {
@@ -17,18 +30,23 @@ export interface ModelSummary {
   architecture?: string;
   fileCount: number;
   tensorCount: number;
+  /** Codes count as the weights they stand for, and their scales and zero points not at all. */
   parameters: number;
   bytes: number;
   dtypes: { dtype: string; bytes: number }[];
   metadata: [key: string, value: string][];
   warnings: string[];
+  /** A sentence on how the model is quantized, if it is. */
+  quantization?: string;
 }
 
 export interface ModelOverview extends ModelSummary {
   /** Size by kind of module, summed over the layers, largest first. */
   modules: { label: string; bytes: number }[];
-  /** It records the merge that made it. */
+  /** It records the merge that made it, and was not quantized afterwards. */
   merged: boolean;
+  /** It records the quantization that made it. */
+  quantizedByUs: boolean;
 }
 
 export interface TreeNode {
@@ -95,6 +113,8 @@ export interface TensorDetail extends TensorInfo, ValueSummary, TensorRisk {
   channels: ChannelView;
   histogram: Histogram;
   matrix: MatrixSize;
+  /** The values, shape and channels are those of the weights that the codes stand for. */
+  dequantized?: true;
 }
 
 /** Relative weight error of symmetric round-to-nearest quantization. */

@@ -1,6 +1,8 @@
 import type { VNode } from 'preact';
 import { useEffect, useState } from 'preact/hooks';
 import { formatBytes, formatInteger, formatShape, plural } from '../../src/protocol/format';
+import type { TensorInfo } from '../../src/protocol/model';
+import { formatGrid } from '../../src/protocol/quantizedText';
 import { Icon, TextField } from '../shared/controls';
 import { Failure, Tail } from '../shared/layout';
 import { useQuery } from '../shared/useQuery';
@@ -16,6 +18,12 @@ interface Props {
   onSelect(tensor: string | undefined): void;
 }
 
+/** Codes show the weights they stand for: their own shape and type are those of a container. */
+function shortForm({ shape, dtype, quantized }: TensorInfo): string {
+  const sizes = formatShape(quantized?.shape ?? shape).replaceAll(' ', '');
+  return `${sizes} ${quantized ? `${quantized.bits}-bit` : dtype}`;
+}
+
 export function LayerTree({ path, selected, onSelect }: Props): VNode {
   const [query, setQuery] = useState('');
   const [cursorId, setCursorId] = useState<string>();
@@ -29,7 +37,12 @@ export function LayerTree({ path, selected, onSelect }: Props): VNode {
     ? found.matches.map((node): TreeRow => ({ node, depth: 0, open: false }))
     : tree.rows;
   const cursor = rows.findIndex(({ node }) => node.id === cursorId);
-  const selectedId = rows.find(({ node }) => node.tensor && node.tensor.name === selected)?.node.id;
+  const selectedId = rows.find(
+    ({ node }) =>
+      node.tensor &&
+      selected !== undefined &&
+      [node.tensor.name, node.tensor.quantized?.name].includes(selected),
+  )?.node.id;
   useEffect(() => void (selectedId !== undefined && setCursorId(selectedId)), [selectedId]);
 
   function moveTo(index: number): void {
@@ -74,13 +87,11 @@ export function LayerTree({ path, selected, onSelect }: Props): VNode {
           text={node.label}
           title={
             tensor
-              ? `${tensor.name}, ${size}`
+              ? `${tensor.name}, ${size}${tensor.quantized ? `, quantized to ${formatGrid(tensor.quantized)}` : ''}`
               : `${node.label}, ${plural(node.tensorCount, 'tensor')}`
           }
         />
-        <span class="muted">
-          {tensor ? `${formatShape(tensor.shape).replaceAll(' ', '')} ${tensor.dtype}` : size}
-        </span>
+        <span class="muted">{tensor ? shortForm(tensor) : size}</span>
       </div>
     );
   }

@@ -120,15 +120,27 @@ export function Overview({
     labels: model.modules.map(({ label }) => label),
     values: model.modules.map(({ bytes }) => bytes),
   };
-  const showMerge = (): void =>
-    void host.request('showStoredMerge', { path: model.path }).catch(setError);
+  const ask = (request: 'showStoredMerge' | 'editCompression') => (): void =>
+    void host.request(request, { path: model.path }).catch(setError);
   const broken = risks.value?.withNonFinite ?? 0;
   return (
     <>
       <PageHeader
         title={model.label}
         caption={<Tail text={model.path} />}
-        actions={model.merged && <Button onClick={showMerge}>Compare with its experts</Button>}
+        actions={
+          <>
+            {model.merged && (
+              <Button onClick={ask('showStoredMerge')}>Compare with its experts</Button>
+            )}
+            {model.quantizedByUs && (
+              <Button onClick={ask('showStoredMerge')}>Compare with the original</Button>
+            )}
+            {model.quantization === undefined && model.parameters > 0 && (
+              <Button onClick={ask('editCompression')}>Edit the compression</Button>
+            )}
+          </>
+        }
       />
       <Facts
         facts={[
@@ -151,6 +163,7 @@ export function Overview({
         ]}
       />
       {error !== undefined && <Failure error={error} />}
+      {model.quantization !== undefined && <Notice kind="info">{model.quantization}</Notice>}
       <Notices warnings={model.warnings} />
       {broken > 0 && (
         <Notice kind="error">NaN or infinite values in {plural(broken, 'tensor')}.</Notice>

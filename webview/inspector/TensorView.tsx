@@ -8,6 +8,7 @@ import {
   plural,
 } from '../../src/protocol/format';
 import type { ChannelView, RoundingError, TensorDetail } from '../../src/protocol/model';
+import { formatGrid } from '../../src/protocol/quantizedText';
 import { Heatmaps } from '../charts/Heatmaps';
 import { Histograms } from '../charts/Histograms';
 import { host } from '../host';
@@ -53,7 +54,8 @@ function RoundingTable({ errors }: { errors: RoundingError[] }): VNode {
 function Details({ path, tensor }: { path: string; tensor: TensorDetail }): VNode {
   const { name, channels, spread, nonFinite } = tensor;
   const hasRanges = spread !== null;
-  const rounding = useQuery('roundingErrors', hasRanges ? { path, tensor: name } : undefined);
+  const showsRounding = hasRanges && !tensor.quantized;
+  const rounding = useQuery('roundingErrors', showsRounding ? { path, tensor: name } : undefined);
   return (
     <>
       <Facts
@@ -111,7 +113,7 @@ function Details({ path, tensor }: { path: string; tensor: TensorDetail }): VNod
               }
             />
           </Card>
-          {hasRanges && (
+          {showsRounding && (
             <Card
               title="Weight error if quantized"
               caption="Relative error of symmetric rounding to nearest. It is not a loss of accuracy."
@@ -137,6 +139,12 @@ export function TensorView({ path, name }: { path: string; name: string }): VNod
           value && `${value.dtype} · ${formatShape(value.shape)} · ${formatBytes(value.bytes)}`
         }
       />
+      {value?.quantized && (
+        <Notice kind="info">
+          Quantized to {formatGrid(value.quantized)}. These are the dequantized values of{' '}
+          {value.quantized.name}.
+        </Notice>
+      )}
       <Loaded query={detail}>{(tensor) => <Details path={path} tensor={tensor} />}</Loaded>
     </>
   );

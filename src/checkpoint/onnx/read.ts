@@ -2,14 +2,13 @@ import { TensorProto_DataLocation } from 'onnx-buf';
 import { byteLength, elementCount } from '../../compute/dtypes';
 import { InputError } from '../../protocol/errors';
 import { withFile } from '../files';
+import { MANIFEST_KEY } from '../manifest';
+import { findOnnxCodes, mayHoldCodes, QUANTIZED_OPERATOR } from '../quantized/onnx';
 import type { Stamp, Tensor, TensorSource, WeightFiles } from '../types';
 import { decodeTypedFields, locateExternalData, wrongSizeError } from './payload';
 import { ONNX_DTYPES, payloadOf, readSkeleton, type Skeleton } from './skeleton';
 import { channelAxisOf, modulePathOf } from './usage';
 import { walkModel, type PlacedTensor } from './walk';
-
-const QUANTIZED_OPERATOR =
-  /^(DequantizeLinear|QLinear.*|.*Integer(ToFloat)?|MatMulNBits|DynamicQuantize.*)$/;
 
 const FIRST_IR_WITH_OPSETS = 3n;
 
@@ -27,7 +26,15 @@ export function readOnnx(path: string): WeightFiles {
     return { path, stamp, skeleton: readSkeleton(opened), stamps: new Map([[path, stamp]]) };
   });
   const { model } = file.skeleton;
-  const { tensors, operators } = walkModel(model);
+  const { tensors: found, operators } = walkModel(model);
+  const places = new Map(found.map((placed) => [toTensor(file, placed), placed]));
+  const tensors = [...places.keys()];
+  const codesInGraph =
+    mayHoldCodes(tensors, operators) || model.metadataProps.some(({ key }) => key === MANIFEST_KEY)
+      ? findOnnxCodes(model, places)
+      : undefined;
+  const codes =
+    codesInGraph?.layouts[0]?.codes.stored ?? [...(codesInGraph?.undecoded.keys() ?? [])].at(0);
   const quantizer = [...operators].find((operator) => QUANTIZED_OPERATOR.test(operator));
   const described: [string, string][] = [
     ['producer', `${model.producerName} ${model.producerVersion}`.trim()],
@@ -39,7 +46,7 @@ export function readOnnx(path: string): WeightFiles {
   ];
   return {
     format: 'onnx',
-    tensors: tensors.map((placed) => toTensor(file, placed)),
+    tensors,
     stamps: file.stamps,
     metadata: new Map(described.filter(([, value]) => value)),
     // The operator sets come last, so a file cut off right after its graph still parses.
@@ -47,7 +54,10 @@ export function readOnnx(path: string): WeightFiles {
       model.opsetImport.length === 0 && model.irVersion >= FIRST_IR_WITH_OPSETS
         ? [`${path} names no operator set, so it will not run. It may be truncated.`]
         : [],
-    quantization: quantizer && `its graph uses ${quantizer}`,
+    quantization: quantizer
+      ? `its graph uses ${quantizer}`
+      : codes && `its graph casts and scales "${codes.name}"`,
+    codesInGraph,
   };
 }
 

@@ -1,5 +1,10 @@
 import { basename } from 'node:path';
 import { matchTensors, sameShape } from '../../checkpoint/names';
+import { floatView } from '../../checkpoint/quantized';
+import {
+  quantizationConfig,
+  quantizesActivations,
+} from '../../checkpoint/quantized/compressedConfig';
 import type { Checkpoint } from '../../checkpoint/types';
 import type { Context } from '../../compute/context';
 import { metricFor, nanNotes, needsReference, taskAccuracy } from '../../evaluate/metrics';
@@ -16,7 +21,14 @@ import { openModel } from '../models';
 import { checkSameClasses, checkSameInputs } from './comparable';
 import { checkMemory, COPIES } from './memory';
 import { EVALUATION_OPTIONS, type RunOptions } from './options';
-import { openDataFor, openRunnable, predictorOf, type Body, type Runnable } from './runnable';
+import {
+  checkDequantized,
+  openDataFor,
+  openRunnable,
+  predictorOf,
+  type Body,
+  type Runnable,
+} from './runnable';
 
 interface Contest {
   /** The graphs that run. The first decides how the data is read. */
@@ -25,8 +37,17 @@ interface Contest {
   notes: string[];
 }
 
+function quantizationNotes(checkpoint: Checkpoint | undefined): string[] {
+  if (checkpoint?.format !== 'safetensors' || !checkpoint.quantization) return [];
+  const activations = quantizesActivations(quantizationConfig(checkpoint) ?? {})
+    ? ' Its config also quantizes activations, which stayed in float here, so it may score lower elsewhere.'
+    : '';
+  return [`${checkpoint.label} ran on its dequantized weights.${activations}`];
+}
+
 function bodyByName(host: Checkpoint, donor: Checkpoint): Body {
-  const counterparts = matchTensors(host, donor);
+  if (donor.format === 'safetensors') checkDequantized(floatView(donor));
+  const counterparts = matchTensors(host, floatView(donor));
   if (counterparts.size * 2 < host.tensors.length) {
     throw new InputError(
       donor.path,
@@ -102,6 +123,7 @@ export async function evaluateModel(
   const { graphs, predictors, notes } = other
     ? await contestOf(checkpoint, other, options)
     : alone(await openRunnable(checkpoint, options));
+  notes.push(...[checkpoint, other].flatMap(quantizationNotes));
   for (const graph of graphs)
     checkMemory(graph.checkpoint, other ? COPIES.comparing : COPIES.running);
 

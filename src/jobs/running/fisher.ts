@@ -114,6 +114,13 @@ export async function runFisher(request: FisherRequest, context: Context): Promi
       'End its name in .safetensors.',
     );
   const checkpoint = await openModel(request.model);
+  if (checkpoint.quantization) {
+    throw new InputError(
+      checkpoint.path,
+      `The model is quantized (${checkpoint.quantization}), and codes have no Fisher values.`,
+      'Use the model as it was before it was quantized.',
+    );
+  }
   const model = await openRunnable(checkpoint, options);
   const data = await openDataFor(model, request.data, options);
   checkDestination(destination, [...checkpoint.stamps.keys(), ...data.files]);

@@ -1,4 +1,5 @@
 // A checkpoint together with the graph that runs it.
+import { floatView } from '../../checkpoint/quantized';
 import type { Checkpoint, ModelConfig, Tensor } from '../../checkpoint/types';
 import { openDataset } from '../../data/open';
 import type { Dataset } from '../../data/types';
@@ -7,7 +8,7 @@ import { bindExport } from '../../graph/bindExport';
 import { buildNetwork } from '../../graph/families';
 import { importOnnx, readPorts } from '../../graph/importOnnx';
 import { Session } from '../../graph/session';
-import type { Graph, Network, Port, Task, Weights } from '../../graph/types';
+import type { Graph, Network, Task, Weights } from '../../graph/types';
 import { loadWeights, readFloats } from '../../graph/weights';
 import { InputError } from '../../protocol/errors';
 import { openModel } from '../models';
@@ -26,7 +27,7 @@ export interface Runnable extends Pick<Graph, 'inputs' | 'outputs'> {
 /** Other values for some of a model's tensors. Shorter or longer ones overlay the first rows. */
 export type Body = (tensor: Tensor) => Float32Array | undefined;
 
-function guessTask([{ name, shape }]: Port[], config: ModelConfig | undefined): Task {
+function guessTask([{ name, shape }]: Graph['outputs'], config: ModelConfig | undefined): Task {
   const architecture = String(config?.architectures);
   if (/hidden|embed|feature|pool/i.test(name) || /MaskedLM|QuestionAnswering/.test(architecture))
     return 'features';
@@ -37,12 +38,25 @@ function guessTask([{ name, shape }]: Port[], config: ModelConfig | undefined): 
   return overVocabulary ? 'language_model' : 'token_classification';
 }
 
+/** For the float view of a safetensors model, which still holds the codes that were not decoded. */
+export function checkDequantized(checkpoint: Checkpoint): void {
+  if (checkpoint.quantization) {
+    throw new InputError(
+      checkpoint.path,
+      `The model is quantized (${checkpoint.quantization}) in a way that Weightsmith cannot run.`,
+      'Use its float weights, an ONNX file or compressed-tensors. Inspecting it names the tensors at fault.',
+    );
+  }
+}
+
 /** `relatives` are models of the same family, whose tokenizer serves if this one has none. */
 export async function openRunnable(
-  checkpoint: Checkpoint,
+  stored: Checkpoint,
   options: RunOptions,
   relatives: Checkpoint[] = [],
 ): Promise<Runnable> {
+  // An ONNX graph dequantizes for itself. A graph that we build reads the float views.
+  const checkpoint = stored.format === 'onnx' ? stored : floatView(stored);
   const folders = [checkpoint, ...relatives].map(({ folder }) => folder);
   const graphFiles: string[] = [];
   if (checkpoint.format === 'onnx') {
@@ -59,13 +73,7 @@ export async function openRunnable(
       network: () => ({ graph: importOnnx(checkpoint), task }),
     };
   }
-  if (checkpoint.quantization) {
-    throw new InputError(
-      checkpoint.path,
-      `The model is quantized (${checkpoint.quantization}), which only ONNX models can be when run.`,
-      'Use its float weights or its ONNX export.',
-    );
-  }
+  checkDequantized(checkpoint);
   let network: Network;
   if (options.graph === undefined) {
     network = buildNetwork(checkpoint);
