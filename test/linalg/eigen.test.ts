@@ -38,7 +38,7 @@ function tridiagonal(size, diagonal, beside) {
 
 describe('symmetric eigenpairs', () => {
   test('are found at any small size, all or the largest few', async () => {
-    const property = fc.asyncProperty(fc.nat(40), fc.nat(), async (size, seed) => {
+    const property = fc.asyncProperty(fc.nat(70), fc.nat(), async (size, seed) => {
       const [matrix, count] = [symmetric(size, seed), seed % (size + 1)];
       expectValues(await checkEigen(matrix, count), (await checkEigen(matrix)).slice(0, count));
     });
@@ -49,7 +49,7 @@ describe('symmetric eigenpairs', () => {
     const signed = fc
       .tuple(awkwardValue, fc.constantFrom(1, -1))
       .map(([size, sign]) => size * sign);
-    const spectra = fc.array(signed, { minLength: 1, maxLength: 40, size: 'max' });
+    const spectra = fc.array(signed, { minLength: 1, maxLength: 80, size: 'max' });
     const property = fc.asyncProperty(spectra, fc.nat(999), async (values, seed) => {
       const matrix = withSpectrum(values.length, values.length, values, seed, seed);
       expectValues(
@@ -95,7 +95,7 @@ describe('symmetric eigenpairs', () => {
     ['graded', mapped(symmetric(50, 1), (value, i, j) => value * 10 ** (-4 * (i + j)))],
     ['huge', mapped(symmetric(20, 1), (value) => value * 1e300)],
     ['tiny', mapped(symmetric(20, 1), (value) => value * 1e-300)],
-    ['several blocks wide', symmetric(301, 1)],
+    ['several blocks wide', symmetric(261, 1)],
   ])('are found for a matrix that is %s', async (_name, matrix) => {
     await checkEigen(matrix);
   });

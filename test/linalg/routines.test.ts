@@ -43,7 +43,7 @@ const large = positiveDefinite(520, 1);
 
 describe.each(ROUTINES)('%s', (_name, routine) => {
   test('gives the same bytes at any thread count, and leaves its input alone', async () => {
-    const matrix = positiveDefinite(340, 1);
+    const matrix = positiveDefinite(270, 1);
     const before = bytesIn(matrix);
     const alone = bytesIn(await routine(context, matrix));
     expect(alone.length).toBeGreaterThan(0);

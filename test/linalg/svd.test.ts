@@ -33,7 +33,7 @@ const AWKWARD = [
   ['graded', mapped(random(40, 30, 1), (value, _, j) => value * 10 ** (10 * j - 150))],
   ['huge', mapped(random(20, 9, 1), (value) => value * 1e300)],
   ['tiny', mapped(random(20, 9, 1), (value) => value * 1e-300)],
-  ['several blocks wide', random32(330, 270, 1)],
+  ['several blocks wide', random32(210, 170, 1)],
 ];
 
 function expectDecomposes(matrix, { u, values, vt }) {

@@ -26,7 +26,7 @@ export async function largestPairs(
   const pairs = await tridiagonalEigen(context, await tridiagonalize(context, matrix), count);
   const reflectors = part(viewOf(matrix), 0, 1, matrix.rows - 1);
   await undoReflections(context, part(viewOf(pairs.vectors), 0, 1), reflectors);
-  const order = descendingOrder(pairs.values);
+  const order = descendingOrder(pairs.values).slice(0, count);
   return {
     values: new Float64Array(order.map((index) => pairs.values[index] * unit)),
     vectors: pickRows(pairs.vectors, order),

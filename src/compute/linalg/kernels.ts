@@ -47,7 +47,7 @@ const PAGE = 65_536;
 export const PRIVATE_START: Pointer = PAGE;
 const LARGEST_KEPT_BYTES = 16 << 20;
 
-let compiled: WebAssembly.Module | undefined;
+let compiled: object | undefined;
 let spare: LinalgKernels | undefined;
 
 /**

@@ -41,8 +41,8 @@ function reflectOneByOne(target: View, reflectors: View, backwards: boolean): vo
   }
 }
 
-/** Up to this many reflections, products cost more in copying than they save. */
-const MOST_ONE_BY_ONE = 4;
+/** With no more rows on one side, or multiplications in all, products cost more than they save. */
+const ONE_BY_ONE = { rows: 4, multiplications: 2 ** 14 };
 
 /** Reflects each row of `target` in each row of `reflectors` in turn. */
 export async function reflectRows(
@@ -51,7 +51,10 @@ export async function reflectRows(
   reflectors: View,
   { backwards = false } = {},
 ): Promise<void> {
-  if (Math.min(reflectors.rows, target.rows) <= MOST_ONE_BY_ONE)
+  if (
+    Math.min(reflectors.rows, target.rows) <= ONE_BY_ONE.rows ||
+    reflectors.rows * target.rows * target.columns <= ONE_BY_ONE.multiplications
+  )
     return reflectOneByOne(target, reflectors, backwards);
   // How much of each v a row loses depends on what it lost before: a triangular system.
   const overlaps = await gramOf(context, flipped(reflectors));

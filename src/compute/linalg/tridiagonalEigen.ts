@@ -1,9 +1,10 @@
 // Cuppen's divide and conquer: a tridiagonal matrix is two halves plus a matrix of rank one.
 import type { Context } from '../context';
-import { descendingOrder, identity, largestMagnitude, rowOf, zeros, type Matrix } from './matrix';
+import { descendingOrder, largestMagnitude, rowOf, zeros, type Matrix } from './matrix';
 import { pace } from './pace';
 import { addProduct } from './product';
 import { findRoot, fitWeights, writeEigenvector } from './secular';
+import { diagonalizeSmall } from './smallTridiagonal';
 import type { Tridiagonal } from './tridiagonalize';
 import { part, viewOf } from './view';
 
@@ -131,7 +132,9 @@ async function join(
   return { values: new Float64Array([...changed, ...unchanged].map((at) => values[at])), vectors };
 }
 
-/** The `count` largest pairs, at least one and in no order. Overwrites the diagonal. */
+const LARGEST_UNDIVIDED = 32;
+
+/** At least the `count` largest pairs, in no order. Overwrites the matrix. */
 export function tridiagonalEigen(
   context: Context,
   { diagonal, beside }: Tridiagonal,
@@ -139,7 +142,13 @@ export function tridiagonalEigen(
 ): Promise<Eigenpairs> {
   const noise = 2 * Number.EPSILON * Math.max(largestMagnitude(diagonal), largestMagnitude(beside));
   async function solve(first: number, end: number, wanted = end - first): Promise<Eigenpairs> {
-    if (end - first === 1) return { values: diagonal.slice(first, end), vectors: identity(1) };
+    if (end - first <= LARGEST_UNDIVIDED) {
+      const piece = {
+        diagonal: diagonal.subarray(first, end),
+        beside: beside.subarray(first, end),
+      };
+      return { values: piece.diagonal, vectors: diagonalizeSmall(piece, noise) };
+    }
     const middle = (first + end) >> 1;
     const link = beside[middle - 1];
     diagonal[middle - 1] -= Math.abs(link);

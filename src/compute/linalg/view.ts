@@ -18,7 +18,9 @@ export function viewOf<Data extends Floats>({ rows, columns, data }: Matrix<Data
 }
 
 export function flipped<Data extends Floats>(view: View<Data>): View<Data> {
-  return { ...view, rows: view.columns, columns: view.rows, transposed: !view.transposed };
+  // Views are made by the thousand, and spreading an object is many times slower than this.
+  const { data, offset, stride, rows, columns, transposed } = view;
+  return { data, offset, stride, rows: columns, columns: rows, transposed: !transposed };
 }
 
 export function indexIn(
@@ -38,10 +40,12 @@ export function part<Data extends Floats>(
   columns = view.columns,
 ): View<Data> {
   return {
-    ...view,
+    data: view.data,
     offset: indexIn(view, row, column),
+    stride: view.stride,
     rows: Math.min(rows, view.rows - row),
     columns: Math.min(columns, view.columns - column),
+    transposed: view.transposed,
   };
 }
 
@@ -76,7 +80,8 @@ export function copyOf(view: AnyView): Matrix {
 export function addInto(out: AnyView, values: Floats, stride: number, factor: number): void {
   const { data, rows, columns } = out;
   for (let row = 0; row < rows; row++) {
-    const [to, from] = [out.offset + row * out.stride, row * stride];
+    const to = out.offset + row * out.stride;
+    const from = row * stride;
     for (let at = 0; at < columns; at++) data[to + at] += factor * values[from + at];
   }
 }
