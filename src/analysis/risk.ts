@@ -17,14 +17,16 @@ export function channelWidths({ lows, highs }: Ranges): Float64Array {
   return highs.map((high, channel) => high - lows[channel]);
 }
 
+/** The widest channel's range over the median channel's. */
+export function spreadOf(channels: Float64Array): number | null {
+  // Constant channels, such as a padding token's row, cost nothing to quantize.
+  const widths = channels.filter((width) => width > 0).sort();
+  return widths.length > 1 ? widths[widths.length - 1] / widths[(widths.length - 1) >> 1] : null;
+}
+
 export function riskOf(name: string, ranges: Ranges): TensorRisk {
   const { min, max, mean, std, nonFinite } = ranges;
-  // Constant channels, such as a padding token's row, cost nothing to quantize.
-  const widths = channelWidths(ranges)
-    .filter((width) => width > 0)
-    .sort();
-  const spread =
-    widths.length > 1 ? widths[widths.length - 1] / widths[(widths.length - 1) >> 1] : null;
+  const spread = spreadOf(channelWidths(ranges));
   const outlier =
     std && min !== null && max !== null && mean !== null
       ? Math.max(max - mean, mean - min) / std

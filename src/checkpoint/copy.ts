@@ -1,8 +1,9 @@
 // Stored bytes, moved and compared without decoding.
 import { byteLength } from '../compute/dtypes';
-import { allocate, bytesAt } from '../compute/memory';
+import { allocate, allocateVector, bytesAt, CHUNK } from '../compute/memory';
 import { split, whole } from '../compute/spans';
 import { defineTask } from '../compute/tasks';
+import { InputError } from '../protocol/errors';
 import { withReader } from './reader';
 import type { Tensor, TensorSink, TensorSource } from './types';
 import { withWriter } from './writer';
@@ -15,6 +16,24 @@ export interface CopyOrder {
   /** Elements at the start of the source to leave out. */
   skip?: number;
 }
+
+/** Copies the bytes where it can, and otherwise writes the values in the sink's type. */
+export const carryTensor = defineTask('carryTensor', ({ source, sink }: CopyOrder): void => {
+  if (source.dtype === sink.dtype && !source.factors) return copyTensor.run({ source, sink });
+  const vector = allocateVector();
+  withReader((reader) =>
+    withWriter(sink, (writer) => {
+      for (const chunk of split(whole(source.count), CHUNK)) {
+        if (!writer.write(reader.read(source, chunk, vector), chunk))
+          throw new InputError(
+            `Tensor "${source.tensor}"`,
+            `A value of it is too large for ${sink.dtype}.`,
+            'Use a model in float32 or bfloat16.',
+          );
+      }
+    }),
+  );
+});
 
 export const copyTensor = defineTask(
   'copyTensor',

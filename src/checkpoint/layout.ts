@@ -7,6 +7,12 @@ import type { TensorShape, TensorSink } from './types';
 /** Where each tensor of an output goes, by name. */
 export type Sinks = Map<string, TensorSink>;
 
+export function sinkOf(sinks: Sinks, name: string): TensorSink {
+  const sink = sinks.get(name);
+  if (!sink) throw new Error(`The output has no place for "${name}".`);
+  return sink;
+}
+
 export function storedBytes({ dtype, shape }: TensorShape): number {
   return byteLength(dtype, elementCount(shape));
 }

@@ -173,12 +173,13 @@ function removeEmptyFolders(folder: string, top: string): void {
 /**
  * Calls `write` with a stand-in for the destination's path (an existing folder, for a folder),
  * then puts the result in place. On any failure nothing is left, and an earlier output stays.
+ * `write` may make the folder `scratch` for files that are not part of the result.
  */
 export async function writeAtomically<T>(
   destination: Destination,
   bytes: number,
   signal: AbortSignal | undefined,
-  write: (path: string) => Promise<T>,
+  write: (path: string, scratch: string) => Promise<T>,
 ): Promise<T> {
   // A link to a folder leads to where the output should go; a link to a file is replaced itself.
   const target = destination.kind === 'folder' ? realPath(destination.path) : destination.path;
@@ -192,7 +193,7 @@ export async function writeAtomically<T>(
     sweepLeftovers(target);
     checkFreeSpace(destination.path, parent, bytes);
     mkdirSync(destination.kind === 'folder' ? standIn : fresh, { recursive: true });
-    const result = await whileFlushing(fresh, write(standIn));
+    const result = await whileFlushing(fresh, write(standIn, join(staging, 'scratch')));
     await flush(fresh);
     throwIfCancelled(signal);
     // Again, because another job may have finished the same output in the meantime, and because

@@ -6,13 +6,14 @@ import { exportAccuracy } from '../protocol/accuracyText';
 import { InputError } from '../protocol/errors';
 import { plural } from '../protocol/format';
 import type { ParameterValues } from '../protocol/methods';
-import { mergeRecipe, type Recipe } from '../protocol/recipe';
+import { mergeRecipe, quantizeRecipe, type LayerRule, type Recipe } from '../protocol/recipe';
 import {
   renderAccuracy,
   renderConflicts,
   renderFisher,
   renderDiff,
-  renderMethods,
+  renderMergeMethods,
+  renderQuantizeMethods,
   renderModel,
   renderReport,
   renderTensor,
@@ -120,7 +121,7 @@ async function execute(
   return {
     json: report,
     text: () => renderReport(report, methodCatalog()),
-    warnings: report.warnings,
+    warnings: [...(report.earlier ?? []), report].flatMap(({ warnings }) => warnings),
   };
 }
 
@@ -156,6 +157,28 @@ export function merge(models: string[], options: MergeOptions, context: Context)
     test_data: testData.at(index),
   }));
   return execute(mergeRecipe({ method, base, experts, parameters }, seed), options, context);
+}
+
+export interface QuantizeOptions extends CommonOptions {
+  method: string;
+  out: string;
+  data?: string;
+  testData?: string;
+}
+
+export function quantize(
+  model: string,
+  options: QuantizeOptions,
+  rules: LayerRule[],
+  context: Context,
+): Promise<Output> {
+  const { method, data, testData, set: parameters, seed } = options;
+  const layers = rules.length > 0 ? rules : undefined;
+  return execute(
+    quantizeRecipe({ model, method, data, test_data: testData, parameters, layers }, seed),
+    options,
+    context,
+  );
 }
 
 export async function evaluate(
@@ -231,21 +254,26 @@ export async function run(
 ): Promise<Output> {
   const { readRecipe } = await import('../jobs/recipe/read');
   const recipe = readRecipe(file);
-  for (const { merge: step } of options.set ? recipe.steps : []) {
-    step.parameters = { ...step.parameters, ...options.set };
-    // What the command line sets holds for every expert, whatever the recipe gave each.
-    for (const { parameters = {} } of step.experts)
-      for (const name in options.set) delete parameters[name];
-  }
+  if (options.set)
+    (await import('../jobs/recipe/override')).overrideParameters(recipe, options.set);
   return execute({ ...recipe, seed: options.seed ?? recipe.seed }, options, context, file);
 }
 
 export function methods(options: CommonOptions): Output {
   rejectParameters('methods', options);
   const catalog = methodCatalog();
-  const json = catalog.methods.map((method) => ({
-    ...method,
-    options: [...catalog.mergeOptions, ...catalog.dataOptions],
-  }));
-  return { json, text: () => renderMethods(catalog) };
+  const json = [
+    ...catalog.methods.map((method) => ({
+      ...method,
+      options: [...catalog.mergeOptions, ...catalog.dataOptions],
+    })),
+    ...catalog.quantizeMethods.map((method) => ({
+      ...method,
+      options: [...catalog.layerOptions, ...catalog.quantizeOptions],
+    })),
+  ];
+  return {
+    json,
+    text: () => `${renderMergeMethods(catalog)}\n\n${renderQuantizeMethods(catalog)}`,
+  };
 }

@@ -3,10 +3,13 @@ import { Command, InvalidArgumentError, Option } from 'commander';
 import { version } from '../../package.json';
 import type { Context } from '../compute/context';
 import { methodCatalog } from '../jobs/catalog';
+import { LAYER_OPTIONS } from '../jobs/quantize/options';
 import { DATA_OPTIONS, EVALUATION_OPTIONS, FISHER_SAMPLES } from '../jobs/running/options';
-import type { ParameterValues } from '../protocol/methods';
+import { resolveParameters } from '../methods/parameters';
+import type { ParameterSpec, ParameterValues } from '../protocol/methods';
+import type { LayerRule } from '../protocol/recipe';
 import * as commands from './commands';
-import { parameterTable, renderMethods } from './render';
+import { parameterTable, renderMergeMethods, renderQuantizeMethods } from './render';
 
 export type Job = (context: Context) => commands.Output | Promise<commands.Output>;
 
@@ -30,6 +33,28 @@ function assignment(text: string, earlier: ParameterValues = {}): ParameterValue
   };
 }
 
+/** Names may hold colons, and settings never do. */
+function ruleOf(text: string): LayerRule {
+  const [, match, list] = /^(.+):([^:]+=[^:]+)$/s.exec(text) ?? [];
+  if (match === undefined)
+    throw new InvalidArgumentError('Write it as pattern:name=value,name=value.');
+  const settings = list
+    .split(',')
+    .reduce<ParameterValues>((earlier, item) => assignment(item, earlier), {});
+  const specs: ParameterSpec[] = [
+    ...LAYER_OPTIONS,
+    { name: 'method', help: '', type: 'text' },
+    { name: 'keep', help: '', type: 'boolean' },
+  ];
+  const typed = resolveParameters('a layer', specs, settings);
+  return {
+    match,
+    ...Object.fromEntries(
+      Object.keys(settings).map((name) => [name, name === 'clip' ? settings.clip : typed[name]]),
+    ),
+  };
+}
+
 function repeated(value: string, earlier: string[] = []): string[] {
   return [...earlier, value];
 }
@@ -38,7 +63,7 @@ export function buildProgram(
   perform: (options: commands.CommonOptions, job: Job) => Promise<void>,
 ): Command {
   const program = new Command('weightsmith')
-    .description('Inspect, compare, merge and evaluate safetensors and ONNX checkpoints.')
+    .description('Inspect, compare, merge, quantize and evaluate safetensors and ONNX checkpoints.')
     .version(version)
     .option('--json', 'print the result as JSON')
     .option('--set <name=value>', 'set a parameter; may be repeated', assignment)
@@ -102,7 +127,31 @@ export function buildProgram(
       repeated,
     )
     .option('--test-data <path>', 'examples for accuracy alone; once per expert', repeated)
-    .addHelpText('after', () => `\n${renderMethods(methodCatalog())}`);
+    .addHelpText('after', () => `\n${renderMergeMethods(methodCatalog())}`);
+
+  // Later rules win, so the two flags fill one list in the order they are given.
+  const rules: LayerRule[] = [];
+  define<commands.QuantizeOptions>(
+    'quantize <model>',
+    'round a model to fewer bits',
+    ([model], options, context) => commands.quantize(model, options, rules, context),
+  )
+    .requiredOption('--method <id>', 'one of the methods below')
+    .requiredOption(...OUT)
+    .option(
+      '--data <path>',
+      'examples to calibrate on; accuracy is measured on the half that is left',
+    )
+    .option('--test-data <path>', 'examples for accuracy alone')
+    .option(
+      '--layer <pattern:settings>',
+      "settings for some layers, as in '*.attention.*:bits=4,clip=mse'; may be repeated",
+      (text) => rules.push(ruleOf(text)),
+    )
+    .option('--keep <pattern>', 'leave these layers in float; may be repeated', (match) =>
+      rules.push({ match, keep: true }),
+    )
+    .addHelpText('after', () => `\n${renderQuantizeMethods(methodCatalog())}`);
 
   define<{ out: string } & commands.CommonOptions>(
     'run <recipe>',

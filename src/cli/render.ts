@@ -16,21 +16,20 @@ import {
   formatShape,
   plural,
 } from '../protocol/format';
-import type { ConflictPreview, RunReport, TensorOutcome } from '../protocol/merge';
-import type { MethodCatalog, ParameterSpec } from '../protocol/methods';
+import type {
+  ConflictPreview,
+  MergeReport,
+  Report,
+  RunReport,
+  TensorOutcome,
+} from '../protocol/merge';
+import type { MethodCatalog, MethodInfo, ParameterSpec } from '../protocol/methods';
 import type { ModelSummary, TensorDetail, TensorInfo } from '../protocol/model';
 import { formatGrid } from '../protocol/quantizedText';
-import { sparkline, table } from './terminal';
+import { renderQuantization } from './renderQuantization';
+import { bullets, paragraphs, sparkline, table } from './terminal';
 
 const TENSORS_SHOWN = 5;
-
-function paragraphs(...parts: (string | false | undefined)[]): string {
-  return parts.filter(Boolean).join('\n\n');
-}
-
-function bullets(notes: string[]): string {
-  return notes.map((note) => `- ${note}`).join('\n');
-}
 
 export function renderModel(model: ModelSummary, tensors: TensorInfo[]): string {
   const rows = tensors.map(({ name, dtype, shape, bytes, quantized }) => [
@@ -179,7 +178,7 @@ export function renderFisher({ tensors, samples, notes, output, seconds }: Fishe
   );
 }
 
-export function renderReport(report: RunReport, { methods }: MethodCatalog): string {
+function renderMerge(report: MergeReport, { methods }: MethodCatalog): string {
   const method = methods.find(({ id }) => id === report.method);
   const settings = method && formatSettings(method, report.parameters);
   const measured = report.conflictRate !== null;
@@ -209,9 +208,20 @@ export function renderReport(report: RunReport, { methods }: MethodCatalog): str
             `Sign conflicts: ${formatPercent(report.conflictRate)}. Left at the base: ${formatPercent(report.leftAtBase)}.`,
           ]
         : []),
-      `Wrote ${report.output} (${formatBytes(report.bytes)}) in ${formatDuration(report.seconds)}.`,
     ].join('\n'),
   );
+}
+
+export function renderReport(report: RunReport, catalog: MethodCatalog): string {
+  const renderStep = (step: Report): string =>
+    step.kind === 'merge'
+      ? renderMerge(step, catalog)
+      : renderQuantization(step, step.accuracy && renderAccuracy(step.accuracy));
+  const steps = paragraphs(
+    ...[...(report.earlier ?? []), report].map(renderStep),
+    ...(report.evaluations ?? []).map(renderAccuracy),
+  );
+  return `${steps}\nWrote ${report.output} (${formatBytes(report.bytes)}) in ${formatDuration(report.seconds)}.`;
 }
 
 export function parameterTable(specs: ParameterSpec[]): string {
@@ -226,16 +236,31 @@ export function parameterTable(specs: ParameterSpec[]): string {
   );
 }
 
-export function renderMethods({ methods, mergeOptions, dataOptions }: MethodCatalog): string {
-  const cards = methods.map(({ id, kind, purpose, needs, parameters }) => {
-    const needed = [needs.base && 'a base', needs.fisher && 'Fisher values']
+function methodCards(methods: MethodInfo[]): string[] {
+  return methods.map(({ id, kind, purpose, needs, parameters }) => {
+    const needed = [needs.base && 'a base', needs.fisher && 'Fisher values', needs.data && 'data']
       .filter(Boolean)
       .join(' and ');
-    return `${id} (${kind}${needed && `; needs ${needed}`})\n  ${purpose}\n${parameterTable(parameters)}`;
+    return `${id} (${kind}${needed && `; needs ${needed}`})\n  ${purpose}\n${parameterTable(parameters)}`.trimEnd();
   });
+}
+
+export function renderMergeMethods({ methods, mergeOptions, dataOptions }: MethodCatalog): string {
   return paragraphs(
-    ...cards,
+    ...methodCards(methods),
     `Every merge\n${parameterTable(mergeOptions)}`,
     `With data\n${parameterTable(dataOptions)}`,
+  );
+}
+
+export function renderQuantizeMethods({
+  quantizeMethods,
+  layerOptions,
+  quantizeOptions,
+}: MethodCatalog): string {
+  return paragraphs(
+    ...methodCards(quantizeMethods),
+    `Every layer, or with --layer some layers\n${parameterTable(layerOptions)}`,
+    `Every quantization\n${parameterTable(quantizeOptions)}`,
   );
 }

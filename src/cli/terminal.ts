@@ -68,3 +68,11 @@ export function sparkline(counts: number[], width: number): string {
     .map((height) => BLOCKS[Math.ceil((height / tallest) * (BLOCKS.length - 1))])
     .join('');
 }
+
+export function paragraphs(...parts: (string | false | undefined)[]): string {
+  return parts.filter(Boolean).join('\n\n');
+}
+
+export function bullets(notes: string[]): string {
+  return notes.map((note) => `- ${note}`).join('\n');
+}

@@ -9,6 +9,9 @@ export type ChannelCursor = [channels: number, inner: number, channel: number, o
 /** Rows of equal length: the first, the bytes from one to the next, and how many there are. */
 export type RowSpan = [first: Pointer, stride: number, rowCount: number];
 
+/** A matrix with a row per channel, and how many of a row's elements share a scale. */
+export type Groups = [rows: number, columns: number, groupSize: number];
+
 /** WebAssembly returns 0 or 1 for a boolean. */
 type Flag = 0 | 1;
 
@@ -25,6 +28,20 @@ interface Kernels {
     bits: number,
     firstBit: number,
     table: Pointer,
+  ): void;
+  /**
+   * Subtracts from the weights, or multiplies them by, a value for each `size` columns. A row's
+   * values start at its uint32 in `firsts`, and its first block lacks `skipped` columns.
+   */
+  applyBlocks(
+    weights: Pointer,
+    values: Pointer,
+    firsts: Pointer,
+    rows: number,
+    columns: number,
+    size: number,
+    skipped: number,
+    subtract: boolean,
   ): void;
   encodeBf16(out: Pointer, values: Pointer, count: number): void;
   /** Returns whether a finite value was too large. */
@@ -139,6 +156,63 @@ interface Kernels {
     firstColumn: number,
     columns: number,
     sum: boolean,
+  ): void;
+
+  groupRanges(lows: Pointer, highs: Pointer, values: Pointer, ...groups: Groups): void;
+  /**
+   * Scales and uint8 zero points whose grids hold 0 and span `share` of each range. A scale is a
+   * multiple of `smallest` whose last `droppedBits` are zero, as a narrower float type needs.
+   */
+  fitScales(
+    scales: Pointer,
+    zeros: Pointer,
+    lows: Pointer,
+    highs: Pointer,
+    count: number,
+    bits: number,
+    symmetric: boolean,
+    share: number,
+    droppedBits: number,
+    smallest: number,
+  ): void;
+  /**
+   * Writes uint8 codes and each group's squared error as float64, and adds the squared error and
+   * the sum of squared values to float64 `totals`.
+   */
+  roundGroups(
+    codes: Pointer,
+    errors: Pointer,
+    totals: Pointer,
+    values: Pointer,
+    scales: Pointer,
+    zeros: Pointer,
+    ...rest: [...Groups, bits: number]
+  ): void;
+  restoreGroups(
+    out: Pointer,
+    codes: Pointer,
+    scales: Pointer,
+    zeros: Pointer,
+    ...groups: Groups
+  ): void;
+  /** The rows of `out` are `outColumns` cells apart. */
+  transpose(
+    out: Pointer,
+    outColumns: number,
+    cells: Pointer,
+    rows: number,
+    columns: number,
+    cellBytes: number,
+  ): void;
+  /** Packs the low `bits` of each code plus `shift`, lowest bits first, and pads rows with zeros. */
+  packRows(
+    out: Pointer,
+    rowBytes: number,
+    codes: Pointer,
+    rows: number,
+    columns: number,
+    bits: number,
+    shift: number,
   ): void;
 }
 

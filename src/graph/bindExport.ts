@@ -7,7 +7,7 @@ import { fits } from './binding/probes';
 import { slotsOf, type Slot } from './binding/slots';
 import { floatTensor, GraphBuilder } from './builder';
 import { importOnnx } from './importOnnx';
-import { withoutUnused } from './serialize';
+import { withoutUnused } from './wiring';
 import type { Graph, Value } from './types';
 import { readFloats } from './weights';
 

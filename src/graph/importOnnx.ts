@@ -39,13 +39,17 @@ function portOf(path: string, { name, type }: ValueInfoProto): Port {
   return { name, type: elementType, shape };
 }
 
-function portsOf(path: string, { graph }: ModelProto): Pick<Graph, 'inputs' | 'outputs'> {
+function portsOf(
+  path: string,
+  { graph }: ModelProto,
+  outputs = 1,
+): Pick<Graph, 'inputs' | 'outputs'> {
   const defaults = new Set(graph?.initializer.map(({ name }) => name));
   return {
     inputs: (graph?.input ?? [])
       .filter(({ name }) => !defaults.has(name))
       .map((input) => portOf(path, input)),
-    outputs: (graph?.output ?? []).slice(0, 1).map((output) => portOf(path, output)),
+    outputs: (graph?.output ?? []).slice(0, outputs).map((output) => portOf(path, output)),
   };
 }
 
@@ -54,8 +58,8 @@ export function readPorts({ path }: Checkpoint): Pick<Graph, 'inputs' | 'outputs
   return portsOf(path, withFile(path, readSkeleton).model);
 }
 
-/** Float initializers become weights. Only the first output is kept. */
-export function importOnnx(checkpoint: Checkpoint): Graph {
+/** Float initializers become weights. Only the first `outputs` are kept. */
+export function importOnnx(checkpoint: Checkpoint, outputs = 1): Graph {
   const { path, byName } = checkpoint;
   const { model } = withFile(path, readSkeleton);
   const stored = new Map(
@@ -68,7 +72,7 @@ export function importOnnx(checkpoint: Checkpoint): Graph {
     ]),
   );
   const graph: Graph = {
-    ...portsOf(path, model),
+    ...portsOf(path, model, outputs),
     opset: opsets.get('') ?? 1,
     otherOpsets: new Map([...opsets].filter(([domain]) => domain)),
     nodes: [],
@@ -122,7 +126,7 @@ export function importOnnx(checkpoint: Checkpoint): Graph {
   const renamed = new Map<string, string>();
   if (model.graph?.sparseInitializer.length) throw unsupported(path, 'A sparse initializer');
   for (const proto of model.graph?.initializer ?? []) define(proto.name, proto, 1);
-  for (const { opType: op, domain, input, output, attribute } of model.graph?.node ?? []) {
+  for (const { name, opType: op, domain, input, output, attribute } of model.graph?.node ?? []) {
     if (op === 'Constant' && attribute[0]?.t) {
       define(output[0], attribute[0].t, LARGEST_SETTING + 1);
       continue;
@@ -131,6 +135,7 @@ export function importOnnx(checkpoint: Checkpoint): Graph {
       attribute.map((proto) => [proto.name, attributeOf(proto)]),
     );
     const node: Node = {
+      ...(name && { name }),
       op,
       inputs: input.map((name) => renamed.get(name) ?? name),
       outputs: output,

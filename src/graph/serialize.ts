@@ -4,11 +4,12 @@ import {
   ModelProtoSchema,
   TensorProto_DataLocation,
   type AttributeProtoSchema,
+  type ModelProto,
   type TensorProtoSchema,
   type ValueInfoProtoSchema,
 } from 'onnx-buf';
 import { bytesOf, ELEMENT_TYPES } from './elementTypes';
-import type { Attribute, Graph, HostTensor, Port, Value } from './types';
+import type { Attribute, Graph, HostTensor, Output, Value } from './types';
 
 const IR_VERSION = 10n;
 
@@ -35,7 +36,8 @@ function attributeProto(
     : value.proto;
 }
 
-function portProto({ name, type, shape }: Port): MessageInitShape<typeof ValueInfoProtoSchema> {
+function portProto({ name, type, shape }: Output): MessageInitShape<typeof ValueInfoProtoSchema> {
+  if (type === 'inferred') return { name };
   const dim = shape?.map((size) => ({
     value:
       typeof size === 'string'
@@ -53,35 +55,11 @@ function portProto({ name, type, shape }: Port): MessageInitShape<typeof ValueIn
   };
 }
 
-/** Drops the nodes, weights and constants that no output depends on. Inputs stay. */
-export function withoutUnused(graph: Graph): Graph {
-  // A subgraph reads outer values without listing them.
-  const hasSubgraph = graph.nodes.some(({ op }) => ['If', 'Loop', 'Scan'].includes(op));
-  if (hasSubgraph) return graph;
-  const needed = new Set(graph.outputs.map(({ name }) => name));
-  const nodes = graph.nodes.toReversed().filter(({ inputs, outputs }) => {
-    if (!outputs.some((output) => output && needed.has(output))) return false;
-    for (const input of inputs) needed.add(input);
-    return true;
-  });
-  const used = <T>(entries: Map<Value, T>): Map<Value, T> =>
-    new Map([...entries].filter(([name]) => needed.has(name)));
-  return {
-    ...graph,
-    nodes: nodes.reverse(),
-    weights: used(graph.weights),
-    constants: used(graph.constants),
-  };
-}
-
 /**
  * The model without its weights' values. Each weight refers to the external "file" that `fileOf`
  * names, or becomes an input of the graph where that gives none.
  */
-export function serializeGraph(
-  graph: Graph,
-  fileOf: (weight: Value) => string | undefined,
-): Uint8Array {
+export function modelOf(graph: Graph, fileOf: (weight: Value) => string | undefined): ModelProto {
   const inputs = [...graph.inputs];
   const initializer = [...graph.constants].map(([name, tensor]) => tensorProto(name, tensor));
   for (const [name, shape] of graph.weights) {
@@ -101,15 +79,18 @@ export function serializeGraph(
       ...external,
     });
   }
-  const node = graph.nodes.map(({ op, domain, inputs: input, outputs: output, attributes }) => ({
-    opType: op,
-    domain,
-    input,
-    output,
-    attribute: Object.entries(attributes).map(([name, value]) => attributeProto(name, value)),
-  }));
+  const node = graph.nodes.map(
+    ({ name, op, domain, inputs: input, outputs: output, attributes }) => ({
+      name,
+      opType: op,
+      domain,
+      input,
+      output,
+      attribute: Object.entries(attributes).map(([name, value]) => attributeProto(name, value)),
+    }),
+  );
   const opsets: [string, number][] = [['', graph.opset], ...graph.otherOpsets];
-  const model = create(ModelProtoSchema, {
+  return create(ModelProtoSchema, {
     irVersion: IR_VERSION,
     opsetImport: opsets.map(([domain, version]) => ({ domain, version: BigInt(version) })),
     graph: {
@@ -121,5 +102,8 @@ export function serializeGraph(
     },
     functions: graph.functions,
   });
-  return toBinary(ModelProtoSchema, model);
+}
+
+export function serializeGraph(...what: Parameters<typeof modelOf>): Uint8Array {
+  return toBinary(ModelProtoSchema, modelOf(...what));
 }

@@ -2,8 +2,9 @@
 import type * as Runtime from 'onnxruntime-node';
 import { loadRuntime, optionsFor } from '../compute/runtime';
 import { bytesOf } from './elementTypes';
-import { serializeGraph, withoutUnused } from './serialize';
+import { serializeGraph } from './serialize';
 import type { ElementType, Feeds, Graph, HostTensor, TypedData, Value, Weights } from './types';
+import { withoutUnused } from './wiring';
 
 export class Session {
   private constructor(

@@ -47,6 +47,7 @@ export type Attribute =
   | { proto: AttributeProto };
 
 export interface Node {
+  name?: string;
   op: string;
   /** Absent for ONNX's own operators. */
   domain?: string;
@@ -62,12 +63,15 @@ export interface Port {
   shape?: (number | string)[];
 }
 
+/** The runtime works out the type of a value that is only looked at, such as a layer's input. */
+export type Output = Omit<Port, 'type'> & { type: ElementType | 'inferred' };
+
 export interface Graph {
   /** The version of ONNX's own operators. */
   opset: number;
   otherOpsets: Map<string, number>;
   inputs: Port[];
-  outputs: Port[];
+  outputs: Output[];
   /** In the order they can run. */
   nodes: Node[];
   /** The shapes of the float32 weights, each named as its checkpoint names it. */
@@ -99,4 +103,6 @@ export type Task =
 export interface Network {
   graph: Graph;
   task: Task;
+  /** Of a built graph's output, which an ONNX file has to declare. */
+  outputShape?: Port['shape'];
 }

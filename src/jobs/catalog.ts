@@ -1,6 +1,7 @@
-import { describeMethod, MERGE_METHODS } from '../methods/registry';
+import { describeMethod, MERGE_METHODS, QUANTIZE_METHODS } from '../methods/registry';
 import type { MethodCatalog } from '../protocol/methods';
 import { MERGE_DATA_OPTIONS, MERGE_OPTIONS } from './merge/options';
+import { LAYER_OPTIONS, QUANTIZE_OPTIONS } from './quantize/options';
 import { EVALUATION_OPTIONS } from './running/options';
 
 export function methodCatalog(): MethodCatalog {
@@ -9,5 +10,8 @@ export function methodCatalog(): MethodCatalog {
     mergeOptions: MERGE_OPTIONS,
     dataOptions: MERGE_DATA_OPTIONS,
     evaluationOptions: EVALUATION_OPTIONS,
+    quantizeMethods: QUANTIZE_METHODS.map(describeMethod),
+    layerOptions: LAYER_OPTIONS,
+    quantizeOptions: QUANTIZE_OPTIONS,
   };
 }

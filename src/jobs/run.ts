@@ -1,9 +1,26 @@
-import { destinationOf } from '../checkpoint/staging';
+// Everything that writes a model comes through here, from the editor and from the command line.
+import { cpSync, existsSync, mkdirSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import {
+  checkDestination,
+  destinationOf,
+  RECIPE_FILE,
+  REPORT_FILE,
+  writeAtomically,
+  type Destination,
+} from '../checkpoint/staging';
+import type { Checkpoint } from '../checkpoint/types';
 import type { Context } from '../compute/context';
-import type { RunReport } from '../protocol/merge';
-import type { Recipe } from '../protocol/recipe';
-import { runMerge } from './merge/run';
+import type { AccuracyReport } from '../protocol/accuracy';
+import { InputError } from '../protocol/errors';
+import type { Report, RunReport } from '../protocol/merge';
+import type { QuantizeStep, Recipe } from '../protocol/recipe';
+import { HEADS_FOLDER } from './merge/output';
+import { prepareMerge } from './merge/run';
+import { openModel } from './models';
+import { orderOfSteps } from './recipe/order';
 import { resolvePaths } from './recipe/paths';
+import type { Writing } from './writing';
 
 export interface RunRequest {
   recipe: Recipe;
@@ -13,17 +30,107 @@ export interface RunRequest {
   recipeFile?: string;
 }
 
-/** Everything that writes a model comes through here, from the editor and from the command line. */
-export function runRecipe(
+interface Chain extends Omit<Writing, 'write'> {
+  write(path: string, context: Context, scratch: string): Promise<Report>;
+}
+
+async function prepareQuantization(
+  step: QuantizeStep,
+  model: Checkpoint,
+  recipe: Recipe,
+  destination: Destination,
+): Promise<Writing> {
+  return (await import('./quantize/run')).prepareQuantization(step, model, recipe, destination);
+}
+
+/** The merged model lies in the scratch folder for as long as it is being quantized. */
+async function prepareWriting(recipe: Recipe, destination: Destination): Promise<Chain> {
+  const { merge, quantize } = orderOfSteps(recipe);
+  if (!merge)
+    return prepareQuantization(quantize, await openModel(quantize.model), recipe, destination);
+  if (!quantize) return prepareMerge(merge, recipe, destination);
+
+  const merging = await prepareMerge(merge, recipe, { ...destination, kind: 'folder' });
+  if (merging.hasHeadFiles && destination.kind !== 'folder')
+    throw new InputError(
+      destination.path,
+      "One quantized file cannot hold the experts' own heads.",
+      'Name a folder, or set head to the expert whose model it should be.',
+    );
+  const trial = await prepareQuantization(quantize, merging.template, recipe, destination);
+  return {
+    bytes: merging.bytes + trial.bytes,
+    inputs: [...merging.inputs, ...trial.inputs],
+    template: merging.template,
+    async write(path, context, scratch) {
+      mkdirSync(scratch);
+      const earlier = [await merging.write(scratch, context)];
+      const report = await (
+        await prepareQuantization(quantize, await openModel(scratch), recipe, destination)
+      ).write(path, context);
+      if (existsSync(join(scratch, HEADS_FOLDER)))
+        cpSync(join(scratch, HEADS_FOLDER), join(path, HEADS_FOLDER), { recursive: true });
+      return { ...report, model: 'the merge', earlier } as Report;
+    },
+  };
+}
+
+async function prepareRecipe(recipe: Recipe, destination: Destination): Promise<Chain> {
+  const writing = await prepareWriting(recipe, destination);
+  const { evaluations: steps } = orderOfSteps(recipe);
+  if (steps.length === 0) return writing;
+  const { prepareEvaluation } = await import('./running/step');
+  const evaluations: Awaited<ReturnType<typeof prepareEvaluation>>[] = [];
+  for (const step of steps) evaluations.push(await prepareEvaluation(step, writing.template));
+  return {
+    ...writing,
+    inputs: [...writing.inputs, ...evaluations.flatMap(({ inputs }) => inputs)],
+    async write(path, context, scratch) {
+      const report = await writing.write(path, context, scratch);
+      const found: AccuracyReport[] = [];
+      for (const evaluation of evaluations) found.push(await evaluation.run(path, context));
+      return { ...report, evaluations: found };
+    },
+  };
+}
+
+/** Throws whatever running it into a new folder would throw before any work. */
+export async function checkRecipe(recipe: Recipe): Promise<void> {
+  await prepareRecipe(resolvePaths(recipe, [process.cwd()]), destinationOf('output', false));
+}
+
+export async function runRecipe(
   { recipe: given, out, force, recipeFile }: RunRequest,
   context: Context,
 ): Promise<RunReport> {
+  const started = performance.now();
   const recipe = resolvePaths(given, [process.cwd()]);
-  return runMerge(
-    recipe.steps[0].merge,
-    recipe,
-    destinationOf(out, force),
-    recipeFile ? [recipeFile] : [],
-    context,
+  const destination = destinationOf(out, force);
+  const chain = await prepareRecipe(recipe, destination);
+  checkDestination(destination, [...chain.inputs, ...(recipeFile ? [recipeFile] : [])]);
+  const report = await writeAtomically(
+    destination,
+    chain.bytes,
+    context.signal,
+    async (path, scratch) => {
+      const written = await chain.write(path, context, scratch);
+      if (destination.kind === 'folder') {
+        const { recipeText } = await import('./recipe/text');
+        writeFileSync(join(path, RECIPE_FILE), recipeText(recipe));
+        // Times differ from run to run, and the same recipe gives the same bytes.
+        writeFileSync(
+          join(path, REPORT_FILE),
+          `${JSON.stringify({ ...written, latency: undefined })}\n`,
+        );
+      }
+      context.onProgress?.({ stage: 'Writing to disk', fraction: 1 });
+      return written;
+    },
   );
+  return {
+    bytes: chain.bytes,
+    ...report,
+    output: destination.path,
+    seconds: (performance.now() - started) / 1000,
+  };
 }

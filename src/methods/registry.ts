@@ -7,6 +7,8 @@ import { fisherMedian, plainMedian } from './merge/fisherMedian';
 import { linear } from './merge/linear';
 import { taskArithmetic } from './merge/taskArithmetic';
 import { ties } from './merge/ties';
+import type { QuantizeMethod } from './quantize/define';
+import { rtn } from './quantize/rtn';
 
 /** In the order they are offered. */
 export const MERGE_METHODS: MergeMethod[] = [
@@ -18,12 +20,23 @@ export const MERGE_METHODS: MergeMethod[] = [
   linear,
 ];
 
-export function findMergeMethod(id: string): MergeMethod {
-  const method = MERGE_METHODS.find((candidate) => candidate.id === id);
+/** In the order they are offered. They run in this order too. */
+export const QUANTIZE_METHODS: QuantizeMethod[] = [rtn];
+
+function findMethod<Method extends MethodInfo>(methods: Method[], id: string): Method {
+  const method = methods.find((candidate) => candidate.id === id);
   if (method) return method;
-  const ids = MERGE_METHODS.map((candidate) => candidate.id);
-  const advice = `Did you mean "${closest(id, ids)}"? The merge methods are ${ids.join(', ')}.`;
+  const ids = methods.map((candidate) => candidate.id);
+  const advice = `Did you mean "${closest(id, ids)}"? The ${methods[0].kind} methods are ${ids.join(', ')}.`;
   throw new InputError(`Method "${id}"`, 'There is no such method.', advice);
+}
+
+export function findMergeMethod(id: string): MergeMethod {
+  return findMethod(MERGE_METHODS, id);
+}
+
+export function findQuantizeMethod(id: string): QuantizeMethod {
+  return findMethod(QUANTIZE_METHODS, id);
 }
 
 export function describeMethod({

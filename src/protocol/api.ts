@@ -14,6 +14,7 @@ import type {
   TileRequest,
   TreeNode,
 } from './model';
+import type { Plan, PlanEdit, PlanState } from './plan';
 import type { LayerGrid, QuantizePreview, Sensitivity, SizeFit } from './quantize';
 import type { ExpertEntry, MergeStep, QuantizeStep, Recipe } from './recipe';
 
@@ -103,6 +104,9 @@ export interface WorkerApi extends QueryApi {
   describeModels(request: { paths: string[]; under?: string[] }): FoundModel[];
   readRecipe(request: { path: string }): Recipe;
   recipeText(request: { recipe: Recipe }): string;
+  readPlan(request: { text: string; file: string }): Plan;
+  /** The text with the edit made. */
+  editPlan(request: { text: string; file: string; edit: PlanEdit }): string;
   /** What a model that we wrote records of how it was made; null for any other model. */
   storedMerge(request: { path: string }): Comparison | null;
   runRecipe(request: {
@@ -138,8 +142,12 @@ export interface Comparison {
 export type PanelStart =
   | { panel: 'inspector'; path: string; tensor?: string }
   | { panel: 'merge' | 'conflicts'; draft: MergeDraft }
+  | { panel: 'plan'; out: string }
   | { panel: 'accuracy'; label: string; request: EvaluateRequest }
   | ({ panel: 'diff' } & Comparison);
+
+/** Null when the user declines to replace an earlier output. */
+export type RunResult = { output: string; seconds: number } | null;
 
 export interface HostApi extends QueryApi {
   start(request: Nothing): PanelStart;
@@ -153,14 +161,30 @@ export interface HostApi extends QueryApi {
   resolveOutput(request: { out: string }): string;
   pickOutput(request: { current: string }): string | null;
   saveRecipe(request: { step: MergeStep }): void;
-  /** Null when the user declines to replace an earlier output. */
-  runMerge(request: { step: MergeStep; out: string }): { output: string; seconds: number } | null;
+  runMerge(request: { step: MergeStep; out: string }): RunResult;
   openModel(request: { path: string }): void;
   showStoredMerge(request: { path: string }): void;
+  /** Starts a plan for quantizing this model. */
+  editCompression(request: { path: string }): void;
+}
+
+/** What the host also answers for the page of a plan. */
+export interface PlanApi {
+  planState(request: Nothing): PlanState;
+  editPlan(request: { edit: PlanEdit }): PlanState;
+  undoPlan(request: Nothing): void;
+  openPlanAsText(request: Nothing): void;
+  /** Throws what running this step would throw before any work. */
+  checkStep(request: { step: QuantizeStep }): void;
+  /** Runs all of the recipe's steps, as they stand in the editor. */
+  runPlan(request: { out: string }): RunResult;
+  /** The Run Recipe command, which asks for the output. */
+  runPlanAsRecipe(request: Nothing): void;
 }
 
 export interface WebviewApi {
   showTensor(request: { tensor: string }): void;
+  showPlan(request: PlanState): void;
 }
 
 /** The side of a channel that answers nothing. */

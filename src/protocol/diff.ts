@@ -29,7 +29,7 @@ export interface TensorDiff extends DiffMeasures {
 
 export interface ModelDiff {
   labels: { a: string; b: string };
-  /** Over all floating-point tensors together. */
+  /** Over all floating-point tensors together, but for the fill values of attention masks. */
   overall: DiffMeasures;
   tensors: TensorDiff[];
   onlyInA: string[];

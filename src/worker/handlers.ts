@@ -12,7 +12,8 @@ import { overview, tensorDetail, tensorRounding } from '../jobs/inspect';
 import { conflictTile, measureMerge, tensorConflicts } from '../jobs/merge/conflicts';
 import { checkOf, planMerge } from '../jobs/merge/plan';
 import { describeModels, openModel } from '../jobs/models';
-import { runRecipe } from '../jobs/run';
+import type * as Plans from '../jobs/quantize/preview';
+import { checkRecipe, runRecipe } from '../jobs/run';
 import { findWeightFiles } from '../jobs/search';
 import type { WorkerApi } from '../protocol/api';
 import type { Call, Handlers } from '../protocol/channel';
@@ -27,6 +28,7 @@ export function workerHandlers(pool: Pool): Handlers<WorkerApi> {
     signal,
     onProgress,
   });
+  const plans = (): Promise<typeof Plans> => import('../jobs/quantize/preview');
   return {
     locateModel: ({ path }) => locateModel(path),
     describeModels: async ({ paths, under = [] }) =>
@@ -67,12 +69,32 @@ export function workerHandlers(pool: Pool): Handlers<WorkerApi> {
         data,
         contextOf(call),
       ),
+    previewQuantization: async (request, call) =>
+      (await plans()).previewQuantization(request, contextOf(call)),
+    layerGrid: async (request, call) => (await plans()).layerGrid(request, contextOf(call)),
+    scanSensitivity: async (request, call) =>
+      (await import('../jobs/quantize/sensitivity')).scanSensitivity(
+        await (await plans()).planOf(request),
+        request.seed ?? 0,
+        contextOf(call),
+      ),
+    fitToSize: async (request, call) =>
+      (await import('../jobs/quantize/budget')).fitToSize(
+        await (await plans()).planOf(request),
+        request.megabytes,
+        request.seed ?? 0,
+        contextOf(call),
+      ),
     runFisher: async (request, call) =>
       (await import('../jobs/running/fisher')).runFisher(request, contextOf(call)),
 
     readRecipe: async ({ path }) => (await import('../jobs/recipe/read')).readRecipe(path),
     recipeText: async ({ recipe }) => (await import('../jobs/recipe/text')).recipeText(recipe),
-    storedMerge: async ({ path }) => (await import('../jobs/merge/stored')).storedMerge(path),
+    readPlan: async ({ text, file }) => (await import('../jobs/recipe/edit')).readPlan(text, file),
+    editPlan: async ({ text, file, edit }) =>
+      (await import('../jobs/recipe/edit')).editPlan(text, file, edit),
+    storedMerge: async ({ path }) => (await import('../jobs/stored')).storedComparison(path),
+    checkRecipe: ({ recipe }) => checkRecipe(recipe),
     runRecipe: (request, call) => runRecipe(request, contextOf(call)),
     sweepLeftovers: ({ out }) => sweepLeftovers(out),
   };

@@ -7,5 +7,7 @@ import '../analysis/tiles';
 import '../checkpoint/copy';
 import { serveTasks } from '../compute/pool';
 import '../methods/merge/tasks';
+import '../methods/quantize/grid/store';
+import '../methods/quantize/grid/survey';
 
 serveTasks();

@@ -57,8 +57,8 @@ test.each([
   [/Cast to a float type other than float32/, 20, (b, x) => b.op('Cast', [x], { to: 10 })],
   [/the input "x" of Clip/, 20, (b, x) => b.op('Clip', [b.float(1), x])],
   [/operator If\./, 20, (b) => b.op('If', [b.input('flag', 'bool')])],
-  [/with If at opset 13/, 13, (b) => b.op('If', [b.input('flag', 'bool')])],
-  [/opset 9/, 9, (b, x) => b.op('Relu', [x])],
+  [/with Upsample at opset 9/, 9, (b, x) => b.op('Upsample', [x, x])],
+  [/opset 6/, 6, (b, x) => b.op('Relu', [x])],
 ])('refuses with %s', async (message, opset, build) => {
   expect(await refusal(() => backwardOf(build, opset))).toMatch(message);
 });

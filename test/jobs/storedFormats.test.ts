@@ -3,7 +3,7 @@
 import { cpSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
-import { storedMerge } from '../../src/jobs/merge/stored';
+import { storedComparison } from '../../src/jobs/stored';
 import { readRecipe } from '../../src/jobs/recipe/read';
 import { merge, refusal, vectorStep } from '../support/engine';
 import { readSafetensors, writeSafetensors } from '../support/safetensors';
@@ -36,7 +36,7 @@ test('the recipe in a merged folder opens', () => {
 });
 
 test('a merged model opens with its recipe and its report', async () => {
-  expect(await storedMerge(frozen('merged'))).toMatchObject({
+  expect(await storedComparison(frozen('merged'))).toMatchObject({
     base: '/models/base.safetensors',
     references: [{ label: 'first', path: '/models/a.safetensors' }, { label: 'b' }],
     report: {
@@ -52,7 +52,7 @@ test('a report or a Fisher file of a later version asks for an update', async ()
   cpSync(frozen('merged'), folder, { recursive: true });
   const report = join(folder, 'weightsmith-report.json');
   writeFile(report, JSON.stringify({ ...readJson(report), weightsmith: 1000 }));
-  expect(await refusal(storedMerge(folder))).toMatch(/newer Weightsmith/);
+  expect(await refusal(storedComparison(folder))).toMatch(/newer Weightsmith/);
 
   const step = vectorStep('fisher_median', { base: [0], experts: [[1]], fisher: [[1]] });
   writeSafetensors(step.experts[0].fisher, { w: [1] }, { 'weightsmith.fisher': '1000' });

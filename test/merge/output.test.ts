@@ -11,7 +11,7 @@ import {
 import { basename, dirname, join } from 'node:path';
 import { describe, expect, test } from 'vitest';
 import { destinationOf, sweepLeftovers, writeAtomically } from '../../src/checkpoint/staging';
-import { storedMerge } from '../../src/jobs/merge/stored';
+import { storedComparison } from '../../src/jobs/stored';
 import { readRecipe } from '../../src/jobs/recipe/read';
 import { CancelledError } from '../../src/protocol/errors';
 import { merge, mergeInto, refusal, stepOf, vectorStep } from '../support/engine';
@@ -56,7 +56,7 @@ describe('a folder', () => {
     );
     for (const file of listing(output))
       expect(readFileSync(join(again.output, file))).toEqual(readFileSync(join(output, file)));
-    expect(await storedMerge(output)).toMatchObject({
+    expect(await storedComparison(output)).toMatchObject({
       references: [{ label: 'tuned' }],
       report: { mergedTensors: 3 },
     });
@@ -86,11 +86,11 @@ describe('a folder', () => {
 test('a single file records its recipe, and an ordinary model has none', async () => {
   const step = stepTo(2);
   const { report } = await merge(step);
-  expect(await storedMerge(report.output)).toMatchObject({
+  expect(await storedComparison(report.output)).toMatchObject({
     base: step.base,
     references: [{ path: step.experts[0].model }],
   });
-  expect(await storedMerge(step.base)).toBeNull();
+  expect(await storedComparison(step.base)).toBeNull();
 });
 
 describe('an existing output', () => {

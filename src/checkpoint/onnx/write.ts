@@ -1,5 +1,5 @@
 import { basename } from 'node:path';
-import { clearField, create, toBinary } from '@bufbuild/protobuf';
+import { clearField, clone, create, toBinary } from '@bufbuild/protobuf';
 import {
   ModelProtoSchema,
   StringStringEntryProtoSchema,
@@ -9,10 +9,12 @@ import {
   type StringStringEntryProto,
   type TensorProto,
 } from 'onnx-buf';
+import { withScratch } from '../../compute/memory';
 import { sum } from '../../compute/spans';
 import { changedError, withFile } from '../files';
-import { createWithHoles, storedBytes, type Sinks } from '../layout';
+import { createWithHoles, sinkOf, storedBytes, type Sinks } from '../layout';
 import type { Checkpoint, TensorShape } from '../types';
+import { withWriter } from '../writer';
 import { ONNX_DTYPES, payloadIndex, payloadMark, RAW_DATA, readSkeleton } from './skeleton';
 import { walkModel } from './walk';
 import { delimited, rewriteFields, rewriteTensors, WireReader } from './wire';
@@ -41,20 +43,55 @@ export function layOutOnnx(
     if (file.stamp !== template.stamps.get(template.path)) throw changedError(template.path);
     return readSkeleton(file);
   });
-  model.metadataProps = [
-    ...model.metadataProps.filter(({ key }) => !metadata.has(key)),
-    ...entriesOf(metadata),
-  ];
-
   const protos = new Map(walkModel(model).tensors.map(({ name, proto }) => [name, proto]));
-  for (const proto of protos.values()) {
-    for (const field of ['rawData', 'externalData', 'dataLocation'] as const)
-      clearField(proto, TensorProtoSchema.field[field]);
-  }
+  for (const proto of protos.values()) clearPayload(proto);
   const slots = tensors.map((tensor) => ({
     ...tensor,
     proto: protos.get(tensor.name) ?? addInitializer(model, tensor),
   }));
+  return layOutSlots(path, model, slots, metadata, inlineLimit);
+}
+
+/** Writes a model with the tensors it holds, and lays out room for more initializers. */
+export function layOutModel(
+  path: string,
+  model: ModelProto,
+  tensors: TensorShape[],
+  metadata: Map<string, string>,
+  inlineLimit = LARGEST_INLINE_PAYLOAD,
+): Sinks {
+  // A copy, since laying out takes the values away, and subgraphs belong to the caller.
+  const copy = clone(ModelProtoSchema, model);
+  const held = walkModel(copy).tensors.flatMap(({ name, proto, inline }) => {
+    const [bytes, dtype] = [inline ?? proto.rawData, ONNX_DTYPES[proto.dataType]];
+    clearPayload(proto);
+    return dtype && bytes.length > 0
+      ? { name: `\0${name}`, dtype, shape: proto.dims.map(Number), proto, bytes }
+      : [];
+  });
+  const added = tensors.map((tensor) => ({ ...tensor, proto: addInitializer(copy, tensor) }));
+  const sinks = layOutSlots(path, copy, [...held, ...added], metadata, inlineLimit);
+  for (const { name, bytes } of held)
+    withScratch(() => withWriter(sinkOf(sinks, name), (writer) => writer.writeBytes(bytes, 0)));
+  return sinks;
+}
+
+function clearPayload(proto: TensorProto): void {
+  for (const field of ['rawData', 'externalData', 'dataLocation'] as const)
+    clearField(proto, TensorProtoSchema.field[field]);
+}
+
+function layOutSlots(
+  path: string,
+  model: ModelProto,
+  slots: Slot[],
+  metadata: Map<string, string>,
+  inlineLimit: number,
+): Sinks {
+  model.metadataProps = [
+    ...model.metadataProps.filter(({ key }) => !metadata.has(key)),
+    ...entriesOf(metadata),
+  ];
   const tooLarge = sum(slots.map(storedBytes)) > inlineLimit;
   const isExternal = (slot: Slot): boolean =>
     tooLarge && storedBytes(slot) >= SMALLEST_EXTERNAL_TENSOR;

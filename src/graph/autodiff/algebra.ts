@@ -3,7 +3,7 @@ import { elementCount } from '../../compute/dtypes';
 import { GraphBuilder } from '../builder';
 import { ELEMENT_TYPES } from '../elementTypes';
 import type { ElementType, Graph, Node, Value } from '../types';
-import { intsOf } from './attributes';
+import { intsOf } from '../attributes';
 
 /** A number stands for a float32 scalar. */
 type Operand = Value | number;

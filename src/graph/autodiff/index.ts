@@ -4,14 +4,14 @@ import { GraphBuilder } from '../builder';
 import { ELEMENT_TYPES, elementTypeOf } from '../elementTypes';
 import type { Graph, Node, Value } from '../types';
 import { Algebra, type Factors } from './algebra';
-import { intOf } from './attributes';
+import { intOf } from '../attributes';
 import type { Rule } from './rule';
 import { ELEMENTWISE_RULES } from './rules/elementwise';
 import { MOVEMENT_RULES } from './rules/movement';
 import { PRODUCT_RULES } from './rules/products';
 import { REDUCTION_RULES } from './rules/reductions';
 import { WINDOW_RULES } from './rules/windows';
-import { upgradeOpset } from './upgrade';
+import { upgradeObstacle, upgradeOpset } from '../upgrade';
 
 export const RULES: ReadonlyMap<string, Rule> = new Map(
   [ELEMENTWISE_RULES, MOVEMENT_RULES, PRODUCT_RULES, REDUCTION_RULES, WINDOW_RULES].flatMap(
@@ -84,6 +84,20 @@ function describeUse(node: Node, input: Value): string {
   return `the input "${input}" of ${node.op}, as this model uses it`;
 }
 
+/** The first with scatters that add, axes for Pad, and axes as an input of every reduction. */
+const OPSET_OF_RULES = 18;
+
+/** So that each rule meets and emits one form of an operator. */
+function upgraded(graph: Graph, path: string): Graph {
+  const obstacle = upgradeObstacle(graph, OPSET_OF_RULES);
+  if (!obstacle) return upgradeOpset(graph, OPSET_OF_RULES);
+  throw new InputError(
+    path,
+    `Gradients are not available for a graph with ${obstacle} at opset ${graph.opset}.`,
+    `Export the model with opset ${OPSET_OF_RULES} or later.`,
+  );
+}
+
 /**
  * The gradients of an objective with respect to `sources`: float32 weights, inputs or inner values.
  * Refuses a graph with an operator in between that has no rule. `path` is for that message.
@@ -94,7 +108,7 @@ export function differentiate(
   sources: Value[],
   path: string,
 ): Differentiated {
-  const forward = new GraphBuilder({ ...upgradeOpset(graph, path), outputs: [] });
+  const forward = new GraphBuilder({ ...upgraded(graph, path), outputs: [] });
   const loss = objective(forward);
   const { varying, nodes } = pathBetween(forward.graph, sources, loss);
   const missing = [...new Set(nodes.map(nameOf))].filter((name) => !RULES.has(name)).sort();

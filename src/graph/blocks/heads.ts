@@ -8,13 +8,18 @@ import { lastToken, type Text } from './text';
 export interface Ending {
   task: Task;
   value: Value;
+  shape: (number | string)[];
 }
 
 /** Adds a model to the graph of `root`, the top of its checkpoint. */
 export type Family = (root: Module, settings: Settings) => Ending;
 
-export function features(value: Value): Ending {
-  return { task: 'features', value };
+function ending(task: Task, value: Value, width: number, perToken: boolean): Ending {
+  return { task, value, shape: perToken ? ['batch', 'tokens', width] : ['batch', width] };
+}
+
+export function features(value: Value, width: number, perToken: boolean): Ending {
+  return ending('features', value, width, perToken);
 }
 
 function declares(settings: Settings, head: RegExp): boolean {
@@ -38,7 +43,7 @@ export function classify(
   bias = true,
 ): Ending {
   const classes = settings.section('id2label').keys().length || head.shapeOf('weight')[0];
-  return { task, value: linear(head, x, width, classes, bias) };
+  return ending(task, linear(head, x, width, classes, bias), classes, task !== 'classification');
 }
 
 /** Logits where the checkpoint has the classifier `name`, else the features themselves. */
@@ -51,7 +56,9 @@ export function classifyIfAble(
   task?: Task,
 ): Ending {
   const head = body.beside(name);
-  return head ? classify(head, settings, x, width, task) : features(x);
+  return head
+    ? classify(head, settings, x, width, task)
+    : features(x, width, task === 'token_classification');
 }
 
 export interface Decoder {
@@ -93,7 +100,7 @@ export function decoderHead(
   const stored = body.beside('lm_head');
   const predicts =
     declares(settings, /(ForCausalLM|LMHeadModel)$/) || (tiedTo && !settings.has('architectures'));
-  if (!stored && !predicts) return features(hidden);
+  if (!stored && !predicts) return features(hidden, width, true);
   const head = stored ?? tiedTo ?? body.head('lm_head');
-  return { task: 'language_model', value: linear(head, hidden, width, vocabulary, false) };
+  return ending('language_model', linear(head, hidden, width, vocabulary, false), vocabulary, true);
 }

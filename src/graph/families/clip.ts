@@ -53,7 +53,7 @@ export const clip: Family = (root, whole) => {
   }
   const pooled = layerNorm(body.at('post_layernorm'), firstToken(builder, hidden), width, epsilon);
   const projection = body.beside('visual_projection');
-  return features(
-    projection ? linear(projection, pooled, width, projection.shapeOf('weight')[0], false) : pooled,
-  );
+  if (!projection) return features(pooled, width, false);
+  const [projected] = projection.shapeOf('weight');
+  return features(linear(projection, pooled, width, projected, false), projected, false);
 };

@@ -88,10 +88,10 @@ export function buildNetwork(checkpoint: Checkpoint): Network {
     );
   }
   const builder = new GraphBuilder();
-  const { task, value } = family(
+  const { task, value, shape } = family(
     new Module(builder, checkpoint),
     new Settings(join(folder, CONFIG_FILE), config),
   );
   builder.output(task === 'features' ? 'features' : 'logits', value);
-  return { graph: builder.graph, task };
+  return { graph: builder.graph, task, outputShape: shape };
 }

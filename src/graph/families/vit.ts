@@ -35,5 +35,7 @@ export const vit: Family = (root, settings) => {
   });
   const hidden = layerNorm(body.at('layernorm'), encoded, width, sizes.epsilon);
   const head = body.beside('classifier');
-  return head ? classify(head, settings, firstToken(builder, hidden), width) : features(hidden);
+  return head
+    ? classify(head, settings, firstToken(builder, hidden), width)
+    : features(hidden, width, true);
 };

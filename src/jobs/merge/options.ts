@@ -10,6 +10,14 @@ export const OUTPUT_DTYPES: Record<string, Dtype | undefined> = {
   bfloat16: 'BF16',
 };
 
+export const SHARD_SIZE: ParameterSpec = {
+  name: 'shard_size',
+  help: 'The most bytes of tensors in one file of a folder output.',
+  type: 'integer',
+  min: 1,
+  default: 5_000_000_000,
+};
+
 export const MERGE_OPTIONS: ParameterSpec[] = [
   {
     name: 'head',
@@ -34,13 +42,7 @@ export const MERGE_OPTIONS: ParameterSpec[] = [
     type: 'text',
     choices: Object.keys(OUTPUT_DTYPES),
   },
-  {
-    name: 'shard_size',
-    help: 'The most bytes of tensors in one file of a folder output.',
-    type: 'integer',
-    min: 1,
-    default: 5_000_000_000,
-  },
+  SHARD_SIZE,
 ];
 
 export const MERGE_DATA_OPTIONS = [FISHER_SAMPLES, TUNING_SAMPLES, ...DATA_OPTIONS];

@@ -1,48 +1,26 @@
 // Lays out a merge's output: the weights, the experts' heads and, in a folder, the side files.
-import { mkdirSync, readFileSync, writeFileSync } from 'node:fs';
+import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import type { CopyOrder } from '../../checkpoint/copy';
-import { explaining, isFile } from '../../checkpoint/files';
-import { storedBytes, type Sinks } from '../../checkpoint/layout';
+import { sinkOf, storedBytes, type Sinks } from '../../checkpoint/layout';
 import { ONNX_FILE } from '../../checkpoint/locate';
 import { CONFIG_FILE } from '../../checkpoint/open';
 import { layOutSafetensors, layOutShards } from '../../checkpoint/safetensors/write';
 import type { Destination } from '../../checkpoint/staging';
-import type { Checkpoint, Tensor, TensorShape, TensorSink } from '../../checkpoint/types';
+import type { Tensor, TensorShape, TensorSink } from '../../checkpoint/types';
 import { elementCount } from '../../compute/dtypes';
 import { sum } from '../../compute/spans';
 import { InputError } from '../../protocol/errors';
 import { formatList } from '../../protocol/format';
 import { RECIPE_METADATA_KEY, type Recipe } from '../../protocol/recipe';
 import { HEAD_FILE } from '../models';
+import { copyFiles, copySideFiles, TOKENIZER_FILES } from '../sideFiles';
 import type { AlignedExpert } from './align';
 import { OUTPUT_DTYPES } from './options';
 import { headTensorName, type MergePlan } from './plan';
 
-const HEADS_FOLDER = 'heads';
+export const HEADS_FOLDER = 'heads';
 const HEAD_PREFIX = 'task_heads';
-
-const TOKENIZER_FILES = [
-  'tokenizer.json',
-  'tokenizer_config.json',
-  'special_tokens_map.json',
-  'added_tokens.json',
-  'vocab.txt',
-  'vocab.json',
-  'merges.txt',
-  'tokenizer.model',
-  'spiece.model',
-  'sentencepiece.bpe.model',
-  'spm.model',
-  'chat_template.jinja',
-  'chat_template.json',
-];
-const OTHER_FILES = [
-  'generation_config.json',
-  'preprocessor_config.json',
-  'processor_config.json',
-  'video_preprocessor_config.json',
-];
 
 /** A tensor of the output. One without `from` is merged; the others are copied. */
 interface Entry extends TensorShape {
@@ -178,44 +156,22 @@ export async function layOutOutput(
   }
   if (output.kind === 'folder') writeSideFiles(path, plan);
 
-  const sinkIn = (sinks: Sinks, name: string): TensorSink => {
-    const sink = sinks.get(name);
-    if (!sink) throw new Error(`The output has no place for "${name}".`);
-    return sink;
-  };
   function* copies(): Generator<CopyOrder> {
     for (const [entries, sinks] of files) {
       for (const { name, from } of entries) {
         if (from && from.tensor.bytes > 0)
-          yield { source: from.tensor.source(), skip: from.skip, sink: sinkIn(sinks, name) };
+          yield { source: from.tensor.source(), skip: from.skip, sink: sinkOf(sinks, name) };
       }
     }
   }
-  return { sinkOf: (name) => sinkIn(mainSinks, name), copies: copies() };
-}
-
-/** Returns how many of the files the model has. Copies contents, not a cache's links or modes. */
-function copyFiles({ folder }: Checkpoint, names: string[], into: string): number {
-  const present = names.filter((name) => isFile(join(folder, name)));
-  mkdirSync(into, { recursive: true });
-  for (const name of present) {
-    writeFileSync(
-      join(into, name),
-      explaining(join(folder, name), () => readFileSync(join(folder, name))),
-    );
-  }
-  return present.length;
+  return { sinkOf: (name) => sinkOf(mainSinks, name), copies: copies() };
 }
 
 function writeSideFiles(
   folder: string,
   { lineup: { template, inputs }, options }: MergePlan,
 ): void {
-  // A tokenizer's files only make sense together, so they all come from the first model with one.
-  const donors = [template, ...(inputs.base ? [inputs.base] : [])];
-  donors.some((donor) => copyFiles(donor, TOKENIZER_FILES, folder) > 0);
-  for (const donor of donors.toReversed()) copyFiles(donor, OTHER_FILES, folder);
-  copyFiles(template, [CONFIG_FILE], folder);
+  copySideFiles(template, folder, inputs.base && [inputs.base]);
   if (template.config && options.out_dtype) {
     const keys = ['dtype', 'torch_dtype'].filter((key) => key in (template.config ?? {}));
     const dtypes = Object.fromEntries(

@@ -1,20 +1,13 @@
-import { writeFileSync } from 'node:fs';
-import { join } from 'node:path';
 import type { Counts } from '../../analysis/tally';
 import { copyTensor } from '../../checkpoint/copy';
 import { changedError } from '../../checkpoint/files';
 import { isUnchanged } from '../../checkpoint/open';
-import {
-  checkDestination,
-  RECIPE_FILE,
-  REPORT_FILE,
-  writeAtomically,
-  type Destination,
-} from '../../checkpoint/staging';
+import type { Destination } from '../../checkpoint/staging';
 import type { Checkpoint } from '../../checkpoint/types';
-import { mapConcurrently, runOn, type Context } from '../../compute/context';
-import { REPORT_VERSION, type MergeReport, type RunReport } from '../../protocol/merge';
+import { mapConcurrently, runOn } from '../../compute/context';
+import { REPORT_VERSION, type MergeReport } from '../../protocol/merge';
 import type { MergeStep, Recipe } from '../../protocol/recipe';
+import type { Writing } from '../writing';
 import {
   countedTensors,
   layerMaps,
@@ -57,15 +50,12 @@ function modelsOf({ lineup: { inputs } }: MergePlan): Checkpoint[] {
   return [...(inputs.base ? [inputs.base] : []), ...inputs.experts, ...(inputs.fisher ?? [])];
 }
 
-/** `recipe` is what the output records; `otherInputs` are files besides the models to protect. */
-export async function runMerge(
+/** `recipe` is what the output records. */
+export async function prepareMerge(
   step: MergeStep,
   recipe: Recipe,
   destination: Destination,
-  otherInputs: string[],
-  context: Context,
-): Promise<RunReport> {
-  const started = performance.now();
+): Promise<Writing & { hasHeadFiles: boolean }> {
   const asked = await planMerge(step);
   const models = modelsOf(asked);
   const output = planOutput(asked, destination);
@@ -75,35 +65,24 @@ export async function runMerge(
   const study = hasData
     ? await (await import('./measured/study')).prepareStudy(step, asked, recipe.seed ?? 0)
     : undefined;
-  checkDestination(destination, [
-    ...models.flatMap(({ stamps }) => [...stamps.keys()]),
-    ...step.experts.flatMap(({ fisher }) => fisher ?? []),
-    ...(study?.files ?? []),
-    ...otherInputs,
-  ]);
-
-  const report = await writeAtomically(destination, output.bytes, context.signal, async (path) => {
-    const { plan, tuning } = (await study?.learn(context)) ?? { plan: asked };
-    const { sinkOf, copies } = await layOutOutput(path, plan, output, recipe);
-    const counts = await streamMerge(plan, context, ({ target }) => sinkOf(target.name));
-    await mapConcurrently(context, copies, (copy, inner) => runOn(inner, copyTensor, copy));
-    const accuracy = await study?.measure(path, context);
-    const changed = models.find((model) => !isUnchanged(model));
-    if (changed) throw changedError(changed.path);
-
-    const stored = { ...reportOf(plan, recipe, counts, output.notes), accuracy, tuning };
-    if (destination.kind === 'folder') {
-      const { recipeText } = await import('../recipe/text');
-      writeFileSync(join(path, RECIPE_FILE), recipeText(recipe));
-      writeFileSync(join(path, REPORT_FILE), `${JSON.stringify(stored)}\n`);
-    }
-    context.onProgress?.({ stage: 'Writing to disk', fraction: 1 });
-    return stored;
-  });
   return {
-    ...report,
-    output: destination.path,
     bytes: output.bytes,
-    seconds: (performance.now() - started) / 1000,
+    inputs: [
+      ...models.flatMap(({ stamps }) => [...stamps.keys()]),
+      ...step.experts.flatMap(({ fisher }) => fisher ?? []),
+      ...(study?.files ?? []),
+    ],
+    template: asked.lineup.template,
+    hasHeadFiles: output.headFiles.size > 0,
+    async write(path, context) {
+      const { plan, tuning } = (await study?.learn(context)) ?? { plan: asked };
+      const { sinkOf, copies } = await layOutOutput(path, plan, output, recipe);
+      const counts = await streamMerge(plan, context, ({ target }) => sinkOf(target.name));
+      await mapConcurrently(context, copies, (copy, inner) => runOn(inner, copyTensor, copy));
+      const accuracy = await study?.measure(path, context);
+      const changed = models.find((model) => !isUnchanged(model));
+      if (changed) throw changedError(changed.path);
+      return { ...reportOf(plan, recipe, counts, output.notes), accuracy, tuning };
+    },
   };
 }

@@ -1,7 +1,8 @@
 import { existsSync } from 'node:fs';
 import { homedir } from 'node:os';
 import { resolve } from 'node:path';
-import type { Recipe } from '../../protocol/recipe';
+import type { ParameterValues } from '../../protocol/methods';
+import type { Recipe, Step } from '../../protocol/recipe';
 
 /** Makes every path absolute: under the first of `folders` that has it, or else under the first. */
 export function resolvePaths(recipe: Recipe, folders: string[]): Recipe {
@@ -11,26 +12,54 @@ export function resolvePaths(recipe: Recipe, folders: string[]): Recipe {
     );
     return candidates.find(existsSync) ?? candidates[0];
   };
-  const steps = recipe.steps.map(({ merge: { method, base, experts, parameters } }) => ({
-    // Written out in one order, so that equal recipes are recorded as equal bytes.
-    merge: {
-      method,
-      base: base && find(base),
-      experts: experts.map(
-        ({ model, name, fisher, data, test_data: testData, parameters: own }) => ({
+  const findIfGiven = (path?: string): string | undefined => path && find(path);
+  const withGraph = (parameters?: ParameterValues): ParameterValues | undefined =>
+    typeof parameters?.graph === 'string'
+      ? { ...parameters, graph: find(parameters.graph) }
+      : parameters;
+
+  // Written out in one order, so that equal recipes are recorded as equal bytes.
+  const steps = recipe.steps.map(({ merge, quantize, evaluate }): Step => {
+    if (merge) {
+      const experts = merge.experts.map(
+        ({ model, name, fisher, data, test_data: testData, parameters }) => ({
           model: find(model),
           name,
-          fisher: fisher && find(fisher),
-          data: data && find(data),
-          test_data: testData && find(testData),
-          parameters: own,
+          fisher: findIfGiven(fisher),
+          data: findIfGiven(data),
+          test_data: findIfGiven(testData),
+          parameters,
         }),
-      ),
-      parameters:
-        typeof parameters?.graph === 'string'
-          ? { ...parameters, graph: find(parameters.graph) }
-          : parameters,
-    },
-  }));
+      );
+      return {
+        merge: {
+          method: merge.method,
+          base: findIfGiven(merge.base),
+          experts,
+          parameters: withGraph(merge.parameters),
+        },
+      };
+    }
+    if (quantize) {
+      const { model, method, data, test_data: testData, parameters, layers } = quantize;
+      return {
+        quantize: {
+          model: findIfGiven(model),
+          method,
+          data: findIfGiven(data),
+          test_data: findIfGiven(testData),
+          parameters: withGraph(parameters),
+          layers,
+        },
+      };
+    }
+    return {
+      evaluate: evaluate && {
+        data: find(evaluate.data),
+        against: findIfGiven(evaluate.against),
+        parameters: withGraph(evaluate.parameters),
+      },
+    };
+  });
   return { weightsmith: recipe.weightsmith, seed: recipe.seed, steps };
 }

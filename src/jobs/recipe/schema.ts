@@ -25,21 +25,53 @@ const expert = z.preprocess(
   }),
 );
 
+const merge = z.strictObject({
+  method: z.string(),
+  base: path.optional(),
+  experts: z.array(expert).min(1),
+  parameters,
+});
+
+const rule = z.strictObject({
+  match: z.union([z.string().min(1), z.number().transform(String)], { error: 'Expected text' }),
+  keep: z.boolean().optional(),
+  method: z.string().optional(),
+  bits: z.number().optional(),
+  granularity: z.string().optional(),
+  group_size: z.number().optional(),
+  symmetric: z.boolean().optional(),
+  clip: z.union([z.number(), z.string()], { error: 'Expected a number or mse' }).optional(),
+});
+
+const quantize = z.strictObject({
+  model: path.optional(),
+  method: z.string(),
+  data: path.optional(),
+  test_data: path.optional(),
+  parameters,
+  layers: z
+    .array(rule)
+    .nullish()
+    .transform((rules) => rules ?? undefined)
+    .optional(),
+});
+
+const evaluate = z.strictObject({ data: path, against: path.optional(), parameters });
+
+const step = z
+  .strictObject({
+    merge: merge.optional(),
+    quantize: quantize.optional(),
+    evaluate: evaluate.optional(),
+  })
+  .refine((kinds) => Object.keys(kinds).length === 1, {
+    error: 'Expected one of merge, quantize and evaluate',
+  });
+
 export const recipeSchema: z.ZodType<Recipe> = z.strictObject({
   weightsmith: z.literal(RECIPE_VERSION),
   seed: z.int().nonnegative().optional(),
-  steps: z
-    .array(
-      z.strictObject({
-        merge: z.strictObject({
-          method: z.string(),
-          base: path.optional(),
-          experts: z.array(expert).min(1),
-          parameters,
-        }),
-      }),
-    )
-    .length(1, { error: 'Expected one step' }),
+  steps: z.array(step).min(1, { error: 'Expected a step' }),
 });
 
 const dtype = z.enum(['float32', 'float16', 'bfloat16']).optional();
@@ -79,16 +111,9 @@ export const KNOWN_KEYS = {
     'weightsmith',
     'seed',
     'steps',
-    'merge',
-    'method',
-    'base',
-    'experts',
-    'model',
     'name',
     'fisher',
-    'data',
-    'test_data',
-    'parameters',
+    ...[step, merge, quantize, rule, evaluate].flatMap(({ shape }) => Object.keys(shape)),
   ],
   mergekit: ['merge_method', 'base_model', 'models', 'model', 'parameters', 'dtype', 'out_dtype'],
 };

@@ -109,16 +109,20 @@ function alone(model: Runnable): Contest {
   return { graphs: [model], predictors: [predictorOf(model)], notes: [] };
 }
 
+/** `origin` is the model that this one was made from, for what a single file lacks: a config and a tokenizer. */
 export async function evaluateModel(
   request: EvaluateRequest,
   context: Context,
+  origin?: Checkpoint,
 ): Promise<AccuracyReport> {
   const options = resolveParameters(
     'evaluate',
     EVALUATION_OPTIONS,
     request.parameters ?? {},
   ) as RunOptions;
-  const checkpoint = await openModel(request.model);
+  const opened = await openModel(request.model);
+  const checkpoint =
+    origin && !opened.config ? { ...opened, config: origin.config, folder: origin.folder } : opened;
   const other = request.against === undefined ? undefined : await openModel(request.against);
   const { graphs, predictors, notes } = other
     ? await contestOf(checkpoint, other, options)

@@ -2,7 +2,7 @@
 import { ELEMENT_TYPES } from '../../elementTypes';
 import type { Value } from '../../types';
 import type { Algebra } from '../algebra';
-import { floatOf, intOf, textOf } from '../attributes';
+import { floatOf, intOf, textOf } from '../../attributes';
 import type { Rule, Rules, Step } from '../rule';
 
 /** A function of one tensor, by its derivative at input x and output y. */

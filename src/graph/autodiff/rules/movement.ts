@@ -1,7 +1,7 @@
 // Operators that move, repeat or drop elements without changing them.
 import type { Value } from '../../types';
 import type { Algebra } from '../algebra';
-import { intOf, intsOf, textOf } from '../attributes';
+import { intOf, intsOf, textOf } from '../../attributes';
 import type { Rule, Rules } from '../rule';
 
 const reshaping: Rule = (a, { inputs: [x], gradient }) => [() => a.reshapeLike(gradient, x)];

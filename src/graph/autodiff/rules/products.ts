@@ -1,5 +1,5 @@
 // Matrix products.
-import { floatOf, intOf } from '../attributes';
+import { floatOf, intOf } from '../../attributes';
 import type { Rule, Rules } from '../rule';
 
 /** A layer: every row of the input, whatever its rank, meets the same matrix. */

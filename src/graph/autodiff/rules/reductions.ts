@@ -1,7 +1,7 @@
 // Reductions, and the normalisations that are built on them.
 import type { Value } from '../../types';
 import type { Algebra } from '../algebra';
-import { floatOf, intOf } from '../attributes';
+import { floatOf, intOf } from '../../attributes';
 import type { Rule, Rules, Step } from '../rule';
 
 const DEFAULT_EPSILON = 1e-5;

@@ -2,7 +2,7 @@
 import { elementCount } from '../../../compute/dtypes';
 import type { Node, Value } from '../../types';
 import type { Algebra } from '../algebra';
-import { intOf, intsOf, textOf } from '../attributes';
+import { intOf, intsOf, textOf } from '../../attributes';
 import type { Rule, Rules } from '../rule';
 
 interface Window {

@@ -19,6 +19,8 @@ export async function replan(
   if (text === undefined) return undefined;
   const { steps, seed = 0 } = (await import('../../recipe/parse')).parseRecipe(text, output.path);
   const [{ merge: step }] = steps;
+  // Quantizing changed more than the merged weights, so such a model runs as it is.
+  if (!step || steps.some(({ quantize }) => quantize)) return undefined;
   const shared = [...MERGE_OPTIONS, ...DATA_OPTIONS].map(({ name }) => name);
   const parameters = Object.fromEntries(
     Object.entries(step.parameters ?? {}).filter(([name]) => shared.includes(name)),

@@ -1,5 +1,5 @@
 // A node's attributes by type. Each reader gives undefined for one that is absent.
-import type { Node } from '../types';
+import type { Node } from './types';
 
 export function intOf({ attributes }: Node, name: string): number | undefined {
   const value = attributes[name];

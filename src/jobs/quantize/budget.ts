@@ -1,0 +1,203 @@
+// Assigns bits under a size budget. A layer's damage is taken to grow with its squared weight error,
+// from what the scan measured at one width, and the layers' damages to add up.
+import type { Destination } from '../../checkpoint/staging';
+import type { Context } from '../../compute/context';
+import { sum } from '../../compute/spans';
+import { relativeError } from '../../methods/quantize/grid/band';
+import type { PlannedLayer } from '../../methods/quantize/model/types';
+import type { Chart, CurveChart } from '../../protocol/charts';
+import { InputError } from '../../protocol/errors';
+import { formatBytes } from '../../protocol/format';
+import { ProgressMeter } from '../../protocol/progress';
+import type { Sensitivity, SizeFit } from '../../protocol/quantize';
+import type { LayerRule } from '../../protocol/recipe';
+import { chooseWithin, type Option } from './knapsack';
+import { bytesOfLayer, expectedBytes, planQuantization, type QuantizePlan } from './plan';
+import { estimateLoss, sampleOf } from './samples';
+import { atBits, scanLayers, withTrials, type Trials } from './sensitivity';
+
+const WIDTHS = [2, 3, 4, 5, 6, 7, 8];
+const CURVE_POINTS = 5;
+
+/** The widths worth having: a narrower grid that is stored in as many bytes only loses. */
+function widthsOf(plan: QuantizePlan, layer: PlannedLayer): PlannedLayer[] {
+  const all = WIDTHS.map((bits) => atBits(layer, bits));
+  return all.filter(
+    (each, at) =>
+      at === all.length - 1 || bytesOfLayer(plan, each) < bytesOfLayer(plan, all[at + 1]),
+  );
+}
+
+/** The plan's rules without those of an earlier fit, and one for each layer that then needs it. */
+function rulesFor({ step, layers }: QuantizePlan, fitted: PlannedLayer[]): LayerRule[] {
+  const names = new Set(layers.map(({ name }) => name));
+  const isOfFit = (rule: LayerRule): boolean =>
+    names.has(rule.match) &&
+    Object.entries(rule).every(
+      ([key, value]) => key === 'match' || key === 'bits' || value === undefined,
+    );
+  const earlier = new Set((step.layers ?? []).filter(isOfFit).map(({ match }) => match));
+  const changed = fitted.filter(
+    ({ name, settings }, at) => earlier.has(name) || settings.bits !== layers[at].settings.bits,
+  );
+  return [
+    ...(step.layers ?? []).filter((rule) => !isOfFit(rule)),
+    ...changed.map(({ name, settings }) => ({ match: name, bits: settings.bits })),
+  ];
+}
+
+function sizeOf(plan: QuantizePlan, layers: PlannedLayer[]): number {
+  return expectedBytes({ ...plan, layers, step: { ...plan.step, layers: rulesFor(plan, layers) } });
+}
+
+function fitter({ plan, samples }: Trials, scan: Sensitivity): (bytes: number) => PlannedLayer[] {
+  const measured = new Map(
+    scan.layers.map(({ name, damage, error }) => [name, error > 0 ? damage / error ** 2 : 0]),
+  );
+  const widths = plan.layers.map((layer) => widthsOf(plan, layer));
+  const options = widths.map((list) =>
+    list.map((layer): Option => {
+      const error = relativeError(estimateLoss(layer, sampleOf(samples, layer), plan.parameters));
+      return {
+        bytes: bytesOfLayer(plan, layer),
+        damage: (measured.get(layer.name) ?? 0) * error ** 2,
+      };
+    }),
+  );
+  const smallest = widths.map(([layer]) => layer);
+  const fixed = sizeOf(plan, smallest) - sum(options.map(([{ bytes }]) => bytes));
+  return (budget) => {
+    // The rules are recorded in the file, so they count too, and how many there are depends on the choice.
+    for (let spare = 0; ;) {
+      const layers = chooseWithin(options, budget - fixed - spare).map(
+        (option, at) => widths[at][option],
+      );
+      const excess = sizeOf(plan, layers) - budget;
+      if (excess <= 0 || layers.every((layer, at) => layer === smallest[at])) return layers;
+      spare += excess;
+    }
+  };
+}
+
+function checkBudget(plan: QuantizePlan, budget: number): void {
+  if (plan.format === 'float')
+    throw new InputError(
+      'The size budget',
+      'The format float has one size whatever the bits.',
+      'Choose another format.',
+    );
+  const least = sizeOf(
+    plan,
+    plan.layers.map((layer) => widthsOf(plan, layer)[0]),
+  );
+  if (least <= budget) return;
+  const problem = `${formatBytes(budget)} is too little: with every layer at its narrowest, ${plan.format} takes ${formatBytes(least)}.`;
+  throw new InputError(
+    'The size budget',
+    problem,
+    'Allow more, keep fewer layers, or use fewer scales.',
+  );
+}
+
+async function sizeCurve(
+  trials: Trials,
+  fit: (bytes: number) => PlannedLayer[],
+  chosen: PlannedLayer[],
+  context: Context,
+): Promise<CurveChart> {
+  const { plan, measure, examples } = trials;
+  const widths = [
+    ...new Set(
+      plan.layers.flatMap((layer) => widthsOf(plan, layer).map(({ settings }) => settings.bits)),
+    ),
+  ].sort();
+  const uniform = widths.map((bits) => plan.layers.map((layer) => atBits(layer, bits)));
+  const [least, most] = [sizeOf(plan, uniform[0]), sizeOf(plan, uniform[uniform.length - 1])];
+  const between = Array.from({ length: CURVE_POINTS }, (_, at) =>
+    fit(least + ((most - least) * (at + 1)) / (CURVE_POINTS + 1)),
+  );
+  const meter = new ProgressMeter(
+    'Measuring plans',
+    uniform.length + CURVE_POINTS + 1,
+    context.onProgress,
+  );
+  const pointsOf = async (plans: PlannedLayer[][]): Promise<[number, number][]> => {
+    const points: [number, number][] = [];
+    for (const layers of plans) {
+      points.push([sizeOf(plan, layers), await trials.damage(layers)]);
+      meter.advance(1);
+    }
+    return points;
+  };
+  const [even, [own]] = [await pointsOf(uniform), await pointsOf([chosen])];
+  const fitted = [even[0], ...(await pointsOf(between)), own, even[even.length - 1]].sort(
+    (a, b) => a[0] - b[0],
+  );
+  return {
+    kind: 'curve',
+    title: 'Size against damage',
+    caption: `Each point is a run on ${examples} calibration examples, with the weights rounded and the activations in float. Lower is better.`,
+    x: { label: 'Size', format: 'bytes' },
+    y: { label: measure, format: 'number', log: true },
+    series: [
+      { label: 'Fitted bits', points: fitted },
+      {
+        label: 'Uniform bits',
+        points: even.map((point, at) => [...point, `${widths[at]} bits`]),
+        style: 'dashed',
+      },
+      { label: 'This plan', points: [own], style: 'points' },
+    ],
+  };
+}
+
+export function fitToSize(
+  plan: QuantizePlan,
+  megabytes: number,
+  seed: number,
+  context: Context,
+): Promise<SizeFit & { sensitivity: Sensitivity }> {
+  if (!(megabytes > 0))
+    throw new InputError(
+      'The size budget',
+      `${megabytes} is not a size.`,
+      'Give a number of megabytes above 0.',
+    );
+  if (plan.layers.length === 0)
+    throw new InputError(
+      'The size budget',
+      'Every layer is kept, so there are no bits to assign.',
+      'Remove a rule that keeps layers.',
+    );
+  checkBudget(plan, megabytes * 1e6);
+  return withTrials(plan, seed, context, async (trials) => {
+    const sensitivity = await scanLayers(trials, context);
+    const fit = fitter(trials, sensitivity);
+    const layers = fit(megabytes * 1e6);
+    return {
+      rules: rulesFor(plan, layers),
+      bytes: sizeOf(plan, layers),
+      chart: await sizeCurve(trials, fit, layers, context),
+      sensitivity,
+    };
+  });
+}
+
+/** The plan with its bits assigned, for a run with `size_mb`. */
+export async function fitPlan(
+  plan: QuantizePlan,
+  destination: Destination,
+  megabytes: number,
+  seed: number,
+  context: Context,
+): Promise<{ plan: QuantizePlan; charts: Chart[] }> {
+  const { rules, chart, sensitivity } = await fitToSize(plan, megabytes, seed, context);
+  return {
+    plan: await planQuantization(
+      { ...plan.step, layers: rules },
+      plan.model.checkpoint,
+      destination,
+    ),
+    charts: [chart, sensitivity.chart],
+  };
+}

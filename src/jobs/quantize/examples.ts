@@ -1,0 +1,88 @@
+// The examples that a quantization learns from, and the others that it is tested on.
+import { realPath } from '../../checkpoint/files';
+import type { Batch, Dataset } from '../../data/types';
+import { allOf, splitInTwo, spread } from '../../evaluate/samples';
+import type { Example } from '../../methods/quantize/model/draft';
+import { InputError } from '../../protocol/errors';
+import { openDataFor } from '../running/runnable';
+import type { QuantizePlan } from './plan';
+
+export interface Examples {
+  data: Dataset;
+  indices: number[];
+}
+
+export interface Split {
+  calibration?: Examples;
+  test?: Examples;
+}
+
+/** Of `data`, the half that is not learned from serves as the test, unless there is `test_data`. */
+export async function openExamples(
+  { step, runnable, parameters }: QuantizePlan,
+  learns: boolean,
+  seed: number,
+): Promise<Split> {
+  const open = async (path?: string): Promise<Examples | undefined> => {
+    const data =
+      runnable && path !== undefined ? await openDataFor(runnable, path, parameters) : undefined;
+    return data && { data, indices: allOf(data.size) };
+  };
+  const isSame =
+    step.data !== undefined &&
+    step.test_data !== undefined &&
+    realPath(step.data) === realPath(step.test_data);
+  const [calibration, test] = [
+    await open(step.data),
+    await open(isSame ? undefined : step.test_data),
+  ];
+  if (parameters.test_samples === 0) return { calibration };
+  if (test ?? !calibration) return { calibration, test };
+  // Bits per layer may have been chosen on the first half in the editor, so it is never the test.
+  const { data } = calibration as Examples;
+  const halves = splitInTwo(data.size, seed);
+  if (learns && halves.tuning.length === 0)
+    throw new InputError(
+      data.path,
+      'It has one example, which cannot serve both calibration and the test.',
+      'Give more examples, or set test_samples=0.',
+    );
+  const wasScanned = learns || (step.layers ?? []).length > 0;
+  return {
+    calibration: { data, indices: halves.tuning },
+    test: { data, indices: wasScanned ? halves.test : allOf(data.size) },
+  };
+}
+
+export async function batchesOf({ data, indices }: Examples, most?: number): Promise<Batch[]> {
+  const batches: Batch[] = [];
+  for await (const batch of data.batches(indices, most)) batches.push(batch);
+  return batches;
+}
+
+/** So many of the examples if a count is given, or else as many as `usual` allows. */
+export async function thinOut(
+  examples: Examples,
+  count: number | undefined,
+  usual: { examples: number; tokens: number },
+): Promise<Examples> {
+  const [first] =
+    count === undefined
+      ? await batchesOf({ ...examples, indices: examples.indices.slice(0, 1) })
+      : [];
+  const fitting = Math.ceil(usual.tokens / (first?.lengths?.[0] ?? 1));
+  return {
+    ...examples,
+    indices: spread(examples.indices, count ?? Math.min(usual.examples, fitting)),
+  };
+}
+
+const USUAL_CALIBRATION = { examples: 64, tokens: 16_384 };
+
+export async function calibrationExamples(
+  all: Examples,
+  count: number | undefined,
+): Promise<Example[]> {
+  const batches = await batchesOf(await thinOut(all, count, USUAL_CALIBRATION), 1);
+  return batches.map(({ feeds, indices }) => ({ feeds, label: all.data.describe(indices[0]) }));
+}

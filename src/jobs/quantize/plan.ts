@@ -1,0 +1,297 @@
+// Checks a quantization against the model's headers, and settles what becomes of each layer.
+import { groupBy } from '../../analysis/modules';
+import { statIfPresent } from '../../checkpoint/files';
+import { storedBytes } from '../../checkpoint/layout';
+import type { Destination } from '../../checkpoint/staging';
+import type { Checkpoint } from '../../checkpoint/types';
+import { sum } from '../../compute/spans';
+import { resolveParameters } from '../../methods/parameters';
+import type { QuantizeMethod } from '../../methods/quantize/define';
+import { productsOf } from '../../methods/quantize/model/layers';
+import type { Layer, PlannedLayer } from '../../methods/quantize/model/types';
+import { findQuantizeMethod, QUANTIZE_METHODS } from '../../methods/registry';
+import { InputError } from '../../protocol/errors';
+import { formatList, plural } from '../../protocol/format';
+import type { LayerOutcome, LayerSettings, QuantizeOutcome } from '../../protocol/quantize';
+import type { QuantizeStep } from '../../protocol/recipe';
+import { chooseFormat, type Choice } from './formats/choose';
+import { safetensorsWriter } from './formats/safetensors';
+import type { Adjust, Writer } from './formats/types';
+import { LAYER_OPTIONS, QUANTIZE_OPTIONS, type QuantizeParameters } from './options';
+import { applyRules, unmatchedError } from './rules';
+import { checkNotQuantized, openSource, type Source } from './source';
+
+export interface Entry {
+  layer: Layer;
+  /** Absent for a layer that is kept. */
+  planned?: PlannedLayer;
+  adjusted?: string;
+}
+
+export interface QuantizePlan extends Source, Choice {
+  step: QuantizeStep;
+  parameters: QuantizeParameters;
+  writer: Writer;
+  entries: Entry[];
+  /** Those that are quantized. */
+  layers: PlannedLayer[];
+  /** Each method that has layers, with them. */
+  methods: [QuantizeMethod, PlannedLayer[]][];
+  /** Layers whose inputs get a grid from the examples, as opposed to from their method or none. */
+  calibrated: PlannedLayer[];
+  /** What needs examples, if anything does. */
+  needsData?: string;
+  /** Per rule. */
+  matches: Layer[][];
+  notes: string[];
+  warnings: string[];
+}
+
+function parametersOf(step: QuantizeStep): QuantizeParameters {
+  const main = findQuantizeMethod(step.method);
+  const methods = new Set([
+    main,
+    ...(step.layers ?? []).flatMap(({ method }) =>
+      method === undefined ? [] : findQuantizeMethod(method),
+    ),
+  ]);
+  const specs = [
+    ...[...methods].flatMap(({ parameters }) => parameters),
+    ...LAYER_OPTIONS,
+    ...QUANTIZE_OPTIONS,
+  ];
+  const activations = [...methods].find(({ needs }) => needs.activations)?.defaults
+    ?.activation_bits;
+  const given = {
+    ...(activations && { activation_bits: activations }),
+    ...main.defaults,
+    ...step.parameters,
+  };
+  return resolveParameters(main.id, specs, given) as QuantizeParameters;
+}
+
+/** What the method and the format allow of the settings that were asked for. */
+export function entryOf(
+  layer: Layer,
+  asked: LayerSettings | null,
+  { writer, parameters }: Pick<QuantizePlan, 'writer' | 'parameters'>,
+): Entry {
+  if (!asked) return { layer };
+  const settings: PlannedLayer['settings'] = { ...asked };
+  let reasons: string[] = [];
+  let kept = false;
+  const adjust: Adjust = (change, reason) => {
+    if (change === null) [kept, reasons] = [true, []];
+    Object.assign(settings, change);
+    if (reason) reasons.push(reason);
+  };
+  const { needs, id } = findQuantizeMethod(asked.method);
+  if (
+    (needs.data ?? needs.activations) &&
+    layer.kind === 'embedding' &&
+    productsOf(layer).length === 0
+  )
+    adjust({ method: 'rtn' }, `rounded plainly, since ${id} is for products and this is a lookup`);
+  const method = findQuantizeMethod(settings.method);
+  adjust(method.fixed ?? {});
+  const fusesWithInput = parameters.activation_bits !== undefined && layer.kind === 'convolution';
+  if (
+    fusesWithInput &&
+    !settings.symmetric &&
+    settings.granularity !== 'tensor' &&
+    !method.sharesZeroPoint
+  )
+    adjust({ symmetric: true }, 'symmetric, since integer convolutions take one zero point');
+  writer.fit(layer, settings, adjust);
+  return {
+    layer,
+    planned: kept ? undefined : { ...layer, settings },
+    adjusted: reasons.join('; ') || undefined,
+  };
+}
+
+export interface PlanOptions {
+  /** A plan in the editor may lack its data and have a rule that matches nothing yet. */
+  draft?: boolean;
+}
+
+export async function planQuantization(
+  step: QuantizeStep,
+  checkpoint: Checkpoint,
+  destination: Pick<Destination, 'path' | 'kind'>,
+  { draft }: PlanOptions = {},
+): Promise<QuantizePlan> {
+  const [notes, warnings]: string[][] = [[], [...checkpoint.warnings]];
+  const parameters = parametersOf(step);
+  checkNotQuantized(checkpoint);
+  const choice = chooseFormat(checkpoint, destination, parameters, notes);
+  const isOnnx = choice.container === 'onnx';
+  const preparation = {
+    foldBatchNorm: isOnnx && parameters.fold_batch_norm,
+    ownBiases: isOnnx && parameters.bias_correction,
+  };
+  const hasData = (step.data ?? step.test_data) !== undefined;
+  const source = await openSource(
+    checkpoint,
+    choice.container,
+    isOnnx || hasData ? { ...parameters, ...preparation } : undefined,
+  );
+  const { model } = source;
+  if (model.layers.length === 0)
+    throw new InputError(
+      checkpoint.path,
+      'It has no layer to quantize: no float matrix, convolution or embedding.',
+      'Check that this is the right file.',
+    );
+  notes.push(...model.notes);
+  const writer =
+    isOnnx && model.prepared
+      ? (await import('./formats/onnx')).onnxWriter(
+          model,
+          model.prepared.graph,
+          choice.format,
+          parameters.activation_bits,
+          notes,
+        )
+      : safetensorsWriter(model, choice.format === 'compressed_tensors', parameters.shard_size);
+
+  const rules = step.layers ?? [];
+  const refuse = (error: InputError): void => {
+    if (!draft) throw error;
+    warnings.push(error.message);
+  };
+  const { settings, matches } = applyRules(model.layers, step.method, parameters, rules);
+  rules.forEach(
+    (rule, index) => matches[index].length === 0 && refuse(unmatchedError(rule, model.layers)),
+  );
+  const entries = [...settings].map(([layer, asked]) =>
+    entryOf(layer, asked, { writer, parameters }),
+  );
+  const layers = entries.flatMap(({ planned }) => planned ?? []);
+  const byMethod = groupBy(layers, (layer) => layer.settings.method);
+  const methods = QUANTIZE_METHODS.flatMap((method) =>
+    byMethod.has(method.id)
+      ? [[method, byMethod.get(method.id)] as QuantizePlan['methods'][0]]
+      : [],
+  );
+
+  const isStatic = choice.format === 'qdq' && parameters.activation_bits !== undefined;
+  const calibrated = methods.flatMap(([{ needs }, own]) =>
+    isStatic && !needs.activations ? own.filter((layer) => productsOf(layer).length > 0) : [],
+  );
+  const learner = methods.find(([{ needs }]) => needs.data)?.[0];
+  const needsData = [
+    learner && `Method "${learner.id}"`,
+    calibrated.length > 0 && 'Parameter "activation_bits"',
+    parameters.bias_correction && 'Parameter "bias_correction"',
+    parameters.size_mb !== undefined && 'Parameter "size_mb"',
+  ].find((subject) => typeof subject === 'string');
+  if (needsData && step.data === undefined)
+    refuse(
+      new InputError(
+        needsData,
+        'It needs examples to calibrate on.',
+        `Give data (--data); labels are not needed.${calibrated.length > 0 ? ' The format dynamic and the method spiq quantize activations without any.' : ''}`,
+      ),
+    );
+  else for (const [method, own] of methods) method.check?.(model, own, parameters);
+
+  for (const [reason, group] of groupBy(entries, ({ adjusted }) => adjusted)) {
+    if (reason)
+      notes.push(
+        `${plural(group.length, 'layer')} ${reason}: ${formatList(
+          group.map(({ layer }) => layer.module),
+          3,
+        )}.`,
+      );
+  }
+  const padded = layers.filter(
+    (layer) => (writer.partsOf(layer)[0].packing?.bits ?? 0) > layer.settings.bits,
+  );
+  if (padded.length > 0)
+    notes.push(
+      `This format stores the codes of ${plural(padded.length, 'layer')} in 4 or 8 bits, more than their grids need.`,
+    );
+  if (choice.format === 'float')
+    notes.push(
+      'The format float stores rounded weights at their full size. It shows what a plan costs, and saves nothing.',
+    );
+  if (choice.format === 'compressed_tensors' && destination.kind !== 'folder')
+    notes.push('transformers loads compressed-tensors only from a folder with its config.');
+  if (layers.length === 0) warnings.push('Every layer is kept, so nothing is quantized.');
+  return {
+    ...source,
+    ...choice,
+    step,
+    parameters,
+    writer,
+    entries,
+    layers,
+    methods,
+    calibrated,
+    needsData,
+    matches,
+    notes,
+    warnings,
+  };
+}
+
+export function bytesOfLayer({ writer }: QuantizePlan, layer: PlannedLayer): number {
+  return sum(writer.partsOf(layer).map(storedBytes));
+}
+
+/** Header fields besides the tensors and the plan. */
+const HEADER_BYTES = 600;
+
+/** The size of the weight files. It errs upward, by the little that headers and nodes take. */
+export function expectedBytes(plan: QuantizePlan): number {
+  const recorded =
+    JSON.stringify(JSON.stringify([plan.step, ...plan.model.checkpoint.metadata])).length +
+    HEADER_BYTES;
+  return (
+    recorded +
+    plan.writer.otherBytes(plan.layers) +
+    sum(plan.layers.map((layer) => bytesOfLayer(plan, layer)))
+  );
+}
+
+/** `measured` gives what was found of each layer's values. */
+export function outcomeOf(
+  plan: QuantizePlan,
+  measured: (entry: Entry) => Pick<LayerOutcome, 'error' | 'spread' | 'charts'>,
+): Omit<QuantizeOutcome, 'error'> {
+  const { model, step, format, parameters, notes, warnings } = plan;
+  const { path, stamps, byName } = model.checkpoint;
+  const layers = plan.entries.map((entry): LayerOutcome => {
+    const {
+      layer: { name, module, kind, shape },
+      planned,
+      adjusted,
+    } = entry;
+    const sourceBytes = byName.get(name)?.bytes ?? 0;
+    const settings = planned ? { ...planned.settings } : null;
+    delete settings?.scaleType;
+    return {
+      name,
+      module,
+      kind,
+      shape,
+      settings,
+      adjusted,
+      sourceBytes,
+      bytes: planned ? bytesOfLayer(plan, planned) : sourceBytes,
+      ...measured(entry),
+    };
+  });
+  const sourceBytes = sum([...stamps.keys()].map((file) => statIfPresent(file)?.size ?? 0));
+  return {
+    model: path,
+    method: step.method,
+    format,
+    parameters,
+    layers,
+    sourceBytes,
+    notes,
+    warnings,
+  };
+}

@@ -1,0 +1,198 @@
+import { statSync } from 'node:fs';
+import { join } from 'node:path';
+import { changedError } from '../../checkpoint/files';
+import { ONNX_FILE } from '../../checkpoint/locate';
+import { isUnchanged } from '../../checkpoint/open';
+import type { Destination } from '../../checkpoint/staging';
+import type { Checkpoint } from '../../checkpoint/types';
+import type { Context } from '../../compute/context';
+import { sum } from '../../compute/spans';
+import { addLoss, NO_LOSS, relativeError } from '../../methods/quantize/grid/band';
+import { calibrateActivations } from '../../methods/quantize/model/activations';
+import { correctBiases } from '../../methods/quantize/model/biasCorrection';
+import { Draft, type Example } from '../../methods/quantize/model/draft';
+import type { Chart } from '../../protocol/charts';
+import { formatBytes, plural } from '../../protocol/format';
+import { REPORT_VERSION } from '../../protocol/merge';
+import type { LayerOutcome, QuantizeReport } from '../../protocol/quantize';
+import type { QuantizeStep, Recipe } from '../../protocol/recipe';
+import { checkMemory, COPIES } from '../running/memory';
+import { copySideFiles } from '../sideFiles';
+import type { Writing } from '../writing';
+import type { Split } from './examples';
+import { expectedBytes, outcomeOf, planQuantization, type QuantizePlan } from './plan';
+import { checkFinite } from './values';
+import { writeDraft } from './write';
+
+const LAYERS_CHARTED = 12;
+/** Timing a larger model unasked would take longer than quantizing it. */
+const ALWAYS_TIMED_BYTES = 100e6;
+
+/** Lets the methods, and the calibration around them, decide whatever needs more than rounding. */
+export async function decide(
+  plan: QuantizePlan,
+  examples: Example[],
+  seed: number,
+  context: Context,
+): Promise<Draft> {
+  const { model, layers, methods, calibrated, parameters } = plan;
+  const draft = new Draft(model, layers, examples, seed, context);
+  for (const [method] of methods) await method.pickExamples?.(draft, parameters);
+  if (calibrated.length > 0)
+    await calibrateActivations(draft, calibrated, {
+      ...parameters,
+      activation_bits: parameters.activation_bits ?? 8,
+    });
+  for (const [method, own] of methods) await method.run?.(draft, own, parameters);
+  if (parameters.bias_correction) await correctBiases(draft);
+  if (examples.length > 0)
+    draft.notes.push(`Calibrated on ${plural(draft.examples.length, 'example')}.`);
+  return draft;
+}
+
+function errorChart(layers: LayerOutcome[]): Chart[] {
+  const worst = layers
+    .filter(({ settings }) => settings)
+    .sort((a, b) => b.error - a.error)
+    .slice(0, LAYERS_CHARTED);
+  const chart = {
+    kind: 'bars',
+    title: 'Layers with the largest weight error',
+    axis: 'Relative error',
+    format: 'percent',
+  } as const;
+  return worst.length > 0
+    ? [
+        {
+          ...chart,
+          labels: worst.map(({ module }) => module),
+          values: worst.map(({ error }) => error),
+        },
+      ]
+    : [];
+}
+
+/** Loads an ONNX result before it is put in place, and measures whatever there is data for. */
+async function tryOut(
+  output: string,
+  plan: QuantizePlan,
+  { calibration, test }: Split,
+  sourceBytes: number,
+  context: Context,
+): Promise<Pick<QuantizeReport, 'accuracy' | 'latency'>> {
+  const { runnable, parameters, container, notes } = plan;
+  if (!runnable) return {};
+  const { loadResult, madeUpFeeds, measureAccuracy, measureLatency } = await import('./measure');
+  let latency: QuantizeReport['latency'];
+  if (container === 'onnx') {
+    const examples = test ?? calibration;
+    const [batch] = examples
+      ? await (
+          await import('./examples')
+        ).batchesOf({ ...examples, indices: examples.indices.slice(0, 1) })
+      : [];
+    context.onProgress?.({ stage: 'Loading the result', fraction: 0 });
+    latency = await (
+      await loadResult(output, runnable, batch?.feeds, context.pool.size)
+    ).use(async (session) => {
+      const isTimed =
+        parameters.latency ?? (batch !== undefined || sourceBytes < ALWAYS_TIMED_BYTES);
+      return isTimed
+        ? measureLatency(session, runnable, batch?.feeds ?? madeUpFeeds(runnable), context, notes)
+        : undefined;
+    });
+  }
+  return {
+    latency,
+    accuracy:
+      test && (await measureAccuracy(output, runnable, test, parameters.test_samples, context)),
+  };
+}
+
+async function quantize(
+  path: string,
+  destination: Destination,
+  asked: QuantizePlan,
+  split: Split,
+  recipe: Recipe,
+  context: Context,
+): Promise<QuantizeReport> {
+  const { checkpoint } = asked.model;
+  const [isFolder, seed] = [destination.kind === 'folder', recipe.seed ?? 0];
+  await checkFinite(asked.model, asked.layers, context);
+  const budget = asked.parameters.size_mb;
+  const fit =
+    budget === undefined
+      ? undefined
+      : await (await import('./budget')).fitPlan(asked, destination, budget, seed, context);
+  const plan = fit?.plan ?? asked;
+  const learns =
+    plan.calibrated.length > 0 ||
+    plan.parameters.bias_correction ||
+    plan.methods.some(([{ needs }]) => needs.data);
+  const examples =
+    learns && split.calibration
+      ? await (
+          await import('./examples')
+        ).calibrationExamples(split.calibration, plan.parameters.samples)
+      : [];
+  const draft = await decide(plan, examples, seed, context);
+
+  if (isFolder) copySideFiles(checkpoint, path);
+  const { losses, files } = await writeDraft(path, isFolder, plan, draft, recipe);
+  const output = isFolder && plan.container === 'onnx' ? join(path, ONNX_FILE) : path;
+  if (plan.container === 'onnx') files.add(output);
+  const bytes = sum([...files].map((file) => statSync(file).size));
+  plan.notes.push(...draft.notes);
+  plan.warnings.push(...draft.warnings);
+  if (budget !== undefined && bytes > budget * 1e6)
+    plan.warnings.push(
+      `What the method adds takes the result to ${formatBytes(bytes)}, over the budget.`,
+    );
+
+  const outcome = outcomeOf(plan, ({ layer: { name } }) => ({
+    error: relativeError(losses.get(name) ?? NO_LOSS),
+    charts: draft.layerCharts.get(name),
+  }));
+  const measured = await tryOut(output, plan, split, outcome.sourceBytes, context);
+  if (!isUnchanged(checkpoint)) throw changedError(checkpoint.path);
+  const error = relativeError([...losses.values()].reduce(addLoss, NO_LOSS));
+  const charts = [...draft.charts, ...(fit?.charts ?? []), ...errorChart(outcome.layers)];
+  return {
+    weightsmith: REPORT_VERSION,
+    kind: 'quantize',
+    ...outcome,
+    error,
+    bytes,
+    recipe,
+    charts,
+    ...measured,
+  };
+}
+
+/** Checks all that can be checked from headers, and opens the data. */
+export async function prepareQuantization(
+  step: QuantizeStep,
+  checkpoint: Checkpoint,
+  recipe: Recipe,
+  destination: Destination,
+): Promise<Writing> {
+  const plan = await planQuantization(step, checkpoint, destination);
+  const hasData = (step.data ?? step.test_data) !== undefined;
+  const split = hasData
+    ? await (
+        await import('./examples')
+      ).openExamples(plan, plan.needsData !== undefined, recipe.seed ?? 0)
+    : {};
+  if (hasData) checkMemory(checkpoint, COPIES.comparing);
+  return {
+    bytes: expectedBytes(plan),
+    inputs: [
+      ...checkpoint.stamps.keys(),
+      ...(plan.runnable?.graphFiles ?? []),
+      ...[split.calibration, split.test].flatMap((each) => each?.data.files ?? []),
+    ],
+    template: checkpoint,
+    write: (path, context) => quantize(path, destination, plan, split, recipe, context),
+  };
+}

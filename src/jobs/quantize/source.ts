@@ -1,0 +1,91 @@
+// Opens the model to quantize, with its graph if the plan needs one.
+import { groupBy } from '../../analysis/modules';
+import type { Checkpoint } from '../../checkpoint/types';
+import { canEncode } from '../../compute/codec';
+import { isFloat } from '../../compute/dtypes';
+import type { Graph } from '../../graph/types';
+import { layersByName } from '../../methods/quantize/model/layers';
+import type { Preparation } from '../../methods/quantize/model/prepare';
+import type { Model } from '../../methods/quantize/model/types';
+import { InputError } from '../../protocol/errors';
+import { formatList } from '../../protocol/format';
+import type { ModelFormat } from '../../protocol/model';
+import { RecentCache } from '../cache';
+import { cacheKey } from '../models';
+import type { RunOptions } from '../running/options';
+import type { Runnable } from '../running/runnable';
+
+export interface Source {
+  model: Model;
+  runnable?: Runnable;
+}
+
+// Editing a plan changes its settings but not this, which is the part that reads files.
+const sources = new RecentCache<Source>(4);
+
+export function checkNotQuantized({ path, quantization, tensors }: Checkpoint): void {
+  const code = tensors.find(({ dtype }) => isFloat(dtype) && !canEncode(dtype));
+  const evidence = quantization ?? (code && `"${code.name}" is ${code.dtype}`);
+  if (evidence)
+    throw new InputError(
+      path,
+      `The model is already quantized (${evidence}).`,
+      'Quantize the float model that it was made from.',
+    );
+}
+
+async function withGraph(
+  checkpoint: Checkpoint,
+  container: ModelFormat,
+  preparation: Preparation,
+  options: RunOptions,
+): Promise<Source> {
+  const runnable = await (await import('../running/runnable')).openRunnable(checkpoint, options);
+  const { prepareModel } = await import('../../methods/quantize/model/prepare');
+  let graph: Graph;
+  if (checkpoint.format === 'onnx') {
+    graph = (await import('../../graph/importOnnx')).importOnnx(checkpoint, Infinity);
+  } else {
+    const network = runnable.network();
+    graph = {
+      ...network.graph,
+      outputs: network.graph.outputs.map((port) => ({
+        ...port,
+        shape: port.shape ?? network.outputShape,
+      })),
+    };
+  }
+  const model = prepareModel(checkpoint, graph, preparation);
+  if (checkpoint.format === 'onnx') return { model, runnable };
+
+  const parts = groupBy(checkpoint.tensors, ({ name }) => graph.weights.has(name));
+  const unused = parts.get(false) ?? [];
+  if (container === 'safetensors')
+    return { runnable, model: { ...model, layers: [...model.layers, ...layersByName(unused)] } };
+  const lost = unused.filter(({ dtype }) => isFloat(dtype)).map(({ name }) => name);
+  if (lost.length > 0)
+    model.notes.push(
+      `The graph does not use these tensors, so the output lacks them: ${formatList(lost)}.`,
+    );
+  return { model, runnable };
+}
+
+export function openSource(
+  checkpoint: Checkpoint,
+  container: ModelFormat,
+  graph: (Preparation & RunOptions) | undefined,
+): Promise<Source> {
+  const details = graph && [graph.foldBatchNorm, graph.ownBiases, graph.graph, graph.task];
+  return sources.remember(cacheKey([checkpoint], container, details), () =>
+    graph
+      ? withGraph(checkpoint, container, graph, graph)
+      : {
+          model: {
+            checkpoint,
+            layers: layersByName(checkpoint.tensors),
+            folds: new Map(),
+            notes: [],
+          },
+        },
+  );
+}

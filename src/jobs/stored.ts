@@ -1,0 +1,43 @@
+import { join } from 'node:path';
+import { isFile, readJsonObject } from '../checkpoint/files';
+import { modelLabel } from '../checkpoint/locate';
+import { REPORT_FILE } from '../checkpoint/staging';
+import type { Comparison } from '../protocol/api';
+import { InputError } from '../protocol/errors';
+import { REPORT_VERSION, type Report } from '../protocol/merge';
+import { RECIPE_METADATA_KEY } from '../protocol/recipe';
+import { openModel } from './models';
+import { orderOfSteps } from './recipe/order';
+import { parseRecipe } from './recipe/parse';
+
+function readReport(folder: string, recipe: string): Report | undefined {
+  const path = join(folder, REPORT_FILE);
+  if (!isFile(path)) return undefined;
+  const report = readJsonObject(path);
+  if (report.weightsmith !== REPORT_VERSION) {
+    throw new InputError(path, 'This report is from a newer Weightsmith.', 'Update Weightsmith.');
+  }
+  // A single file written into the folder of an earlier merge has nothing to do with its report.
+  return JSON.stringify(report.recipe) === recipe ? (report as unknown as Report) : undefined;
+}
+
+/** The comparison of a model that we wrote with those it came from, by the recipe in its header. */
+export async function storedComparison(given: string): Promise<Comparison | null> {
+  const { path, label, folder, metadata } = await openModel(given);
+  const text = metadata.get(RECIPE_METADATA_KEY);
+  if (text === undefined) return null;
+  const { merge, quantize } = orderOfSteps(parseRecipe(text, path));
+  const [subject, report] = [{ path, label }, readReport(folder, text)];
+  if (!merge) {
+    // `data` is not offered for scoring, since half of it may have been calibrated on.
+    const { model, test_data: data } = quantize;
+    return { subject, references: [{ path: model, label: modelLabel(model), data }], report };
+  }
+  const merged = [report, ...(report?.earlier ?? [])].find((each) => each?.kind === 'merge');
+  const references = merge.experts.map(({ model, name, data, test_data: testData }, index) => ({
+    path: model,
+    data: testData ?? data,
+    label: merged?.experts[index].name ?? name ?? modelLabel(model),
+  }));
+  return { subject, references, merged: !quantize, base: merge.base, report };
+}

@@ -1,0 +1,15 @@
+import type { Checkpoint } from '../checkpoint/types';
+import type { Context } from '../compute/context';
+import type { Report } from '../protocol/merge';
+
+/** A step that writes a model, checked and ready to run. */
+export interface Writing {
+  /** About how much it writes. */
+  bytes: number;
+  /** The files that it reads, which no output may replace. */
+  inputs: string[];
+  /** A model with the names, shapes and config of the result, to check later steps against. */
+  template: Checkpoint;
+  /** `path` is a file to create or a folder that exists, as the destination was. */
+  write(path: string, context: Context): Promise<Report>;
+}

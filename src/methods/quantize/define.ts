@@ -1,0 +1,44 @@
+// What a quantization method is.
+import type { Chart } from '../../protocol/charts';
+import type { MethodInfo, ParameterValues } from '../../protocol/methods';
+import type { Scheme } from '../../protocol/quantize';
+import type { GridScheme } from './grid/band';
+import type { Matrix } from './grid/bands';
+import type { Grid } from './grid/grid';
+import type { Draft } from './model/draft';
+import type { Model, PlannedLayer } from './model/types';
+
+/** `Parameters` are its own together with those of every quantization, such as `activation_bits`. */
+export interface QuantizeMethod<Parameters = ParameterValues> extends MethodInfo {
+  /** Its own defaults for parameters that every quantization has. */
+  defaults?: ParameterValues;
+  /** What it settles for its layers, whatever the plan says. */
+  fixed?: Partial<Scheme>;
+  /** All channels of a layer get one zero point, which integer convolutions need of an asymmetric grid. */
+  sharesZeroPoint?: boolean;
+  /** Throws an InputError if it cannot quantize these layers. Runs before any work, and for each preview. */
+  check?(model: Model, layers: PlannedLayer[], parameters: Parameters): void;
+  /** The grid that it lays over weights alone, for previews. By default that of plain rounding. */
+  fit?(weights: Matrix, scheme: GridScheme, parameters: Parameters): Grid;
+  /** What the plan editor shows of one layer, from its weights alone. */
+  draw?(weights: Matrix, scheme: GridScheme, parameters: Parameters): Chart[];
+  /** Thins out the draft's examples, before anything is calibrated on them. */
+  pickExamples?(draft: Draft, parameters: Parameters): Promise<void>;
+  /**
+   * Decides grids for its layers; one it leaves without is rounded plainly. With `activation_bits`
+   * their inputs are calibrated already, unless it `needs.activations` and so does that itself.
+   */
+  run?(draft: Draft, layers: PlannedLayer[], parameters: Parameters): Promise<void>;
+}
+
+export function defineQuantize<Parameters>(
+  method: Omit<QuantizeMethod<Parameters>, 'kind' | 'needs'> & {
+    needs: Pick<MethodInfo['needs'], 'data' | 'activations'>;
+  },
+): QuantizeMethod {
+  return {
+    ...method,
+    kind: 'quantize',
+    needs: { base: false, fisher: false, ...method.needs },
+  } as unknown as QuantizeMethod;
+}
