@@ -28,6 +28,21 @@ export function withBatchNormOf({ tensor, model }: Placed, like: Tensor): Tensor
   });
 }
 
+const BATCH_NORM_PARTS = ['bias', 'running_mean', 'num_batches_tracked'];
+
+/** The names of the tensors that folding left without a counterpart, each with the reason. */
+export function absorbedBy({ name, recorded }: Tensor): [name: string, reason: string][] {
+  if (!recorded?.batchNorm) return [];
+  const { scale, variance } = recorded.batchNorm;
+  const beside = (weight: string, part: string): string => weight.replace(/(weight|gamma)$/, part);
+  const biases = [`${name}_folded_bias`, beside(name, 'bias')];
+  const norm = [scale, variance, ...BATCH_NORM_PARTS.map((part) => beside(scale, part))];
+  return [
+    ...biases.map((bias): [string, string] => [bias, 'the bias took on a BatchNorm']),
+    ...norm.map((part): [string, string] => [part, `folded into ${name}`]),
+  ];
+}
+
 /** Older versions of onnxruntime turn a Gemm's weight for a MatMul, and keep its name. */
 export function turnedLike({ tensor, model }: Placed, like: Placed): Tensor {
   const wasTurned =

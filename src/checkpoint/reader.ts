@@ -68,6 +68,7 @@ export class TensorReader {
   }
 
   close(): void {
+    this.dequantizer.close();
     for (const { descriptor } of this.files.values()) closeSync(descriptor);
   }
 

@@ -45,8 +45,6 @@ export interface Tensor extends TensorShape {
   quantized?: Quantized;
   /** On a view: what the manifest says of it. */
   recorded?: ManifestEntry;
-  /** On a view that took on a BatchNorm: the name of its layer's bias, which did too. */
-  foldedBias?: string;
   /** A function, because some formats have to decode a tensor before it can be read in parts. */
   source(): TensorSource;
 }

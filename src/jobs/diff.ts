@@ -1,11 +1,12 @@
 import { singleChannel } from '../analysis/channels';
-import { turnedLike, withBatchNormOf } from '../analysis/counterpart';
+import { absorbedBy, turnedLike, withBatchNormOf } from '../analysis/counterpart';
 import {
   addDifferences,
   compareSlice,
   measuresOf,
   NO_DIFFERENCE,
   type Compared,
+  type DifferenceSums,
 } from '../analysis/difference';
 import { scanHistogram } from '../analysis/histogram';
 import { scanRanges } from '../analysis/ranges';
@@ -51,28 +52,31 @@ function quantizationNotes({ label, tensors, quantization }: Checkpoint): string
 
 /** Where one side has a BatchNorm folded in, the other takes it on too. */
 function foldAlike(pairing: Pairing, a: Checkpoint, b: Checkpoint, base?: Checkpoint): void {
-  const folded = { a: 0, b: 0 };
-  const biases = new Set<string | undefined>();
-  for (const pair of pairing.pairs.values()) {
-    const [side, model, like] = pair.a.recorded?.batchNorm
-      ? (['b', b, pair.a] as const)
-      : (['a', a, pair.b] as const);
-    const tensor = withBatchNormOf({ tensor: pair[side], model }, like);
-    if (!tensor) continue;
-    pair[side] = tensor;
-    pair.base &&= base && withBatchNormOf({ tensor: pair.base, model: base }, like);
-    folded[side]++;
-    biases.add(like.foldedBias);
-  }
-  for (const [name, pair] of pairing.pairs) {
-    if (!biases.has(pair.a.name) && !biases.has(pair.b.name)) continue;
-    pairing.pairs.delete(name);
-    pairing.skipped.push({ name, reason: 'the bias took on a BatchNorm' });
-  }
-  for (const side of ['a', 'b'] as const) {
-    if (folded[side] === 0) continue;
+  for (const [side, other, model] of [
+    ['a', 'b', a],
+    ['b', 'a', b],
+  ] as const) {
+    const reasons = new Map<string, string>();
+    let folded = 0;
+    for (const pair of pairing.pairs.values()) {
+      const like = pair[other];
+      const tensor = withBatchNormOf({ tensor: pair[side], model }, like);
+      if (!tensor) continue;
+      pair[side] = tensor;
+      pair.base &&= base && withBatchNormOf({ tensor: pair.base, model: base }, like);
+      folded++;
+      for (const [name, reason] of absorbedBy(like)) reasons.set(name, reason);
+    }
+    if (folded === 0) continue;
+    for (const list of ['onlyInA', 'onlyInB'] as const) {
+      for (const name of pairing[list]) {
+        const reason = reasons.get(name);
+        if (reason) pairing.skipped.push({ name, reason });
+      }
+      pairing[list] = pairing[list].filter((name) => !reasons.has(name));
+    }
     pairing.notes.push(
-      `BatchNorm is folded into ${plural(folded[side], 'weight')} of ${pairing.labels[side]}, as it is on the other side, so that their error is the quantization's alone.`,
+      `BatchNorm is folded into ${plural(folded, 'weight')} of ${model.label}, as it is in ${pairing.labels[other]}, so that their error is the quantization's alone.`,
     );
   }
 }
@@ -109,11 +113,11 @@ async function pairUp(request: DiffRequest): Promise<Pairing> {
     for (const tensor of a.tensors) {
       const match = inB.get(tensor);
       if (!match) continue;
-      const sides = [
+      const [inA, inOther] = [
         { tensor, model: a },
         { tensor: match, model: b },
       ];
-      const [ours, theirs] = [turnedLike(sides[0], sides[1]), turnedLike(sides[1], sides[0])];
+      const [ours, theirs] = [turnedLike(inA, inOther), turnedLike(inOther, inA)];
       const { name } = ours;
       if (!isNumeric(ours.dtype) || !isNumeric(theirs.dtype)) {
         pairing.skipped.push({
@@ -158,6 +162,11 @@ function sourcesOf({ a, b, base, shape }: Pair): Compared {
   return { a: { ...a.source(), count }, b: { ...b.source(), count }, base: base?.source() };
 }
 
+/** What attention masks are filled with, such as -10000 or float32's lowest, outweighs any model. */
+function isMaskValue({ a }: Pair, { squaredB, squaredGap }: DifferenceSums): boolean {
+  return squaredGap === 0 && Math.sqrt(squaredB) >= (a.count === 1 ? 1e4 : 1e30);
+}
+
 export async function diffModels(request: DiffRequest, context: Context): Promise<ModelDiff> {
   const { pairs, ...pairing } = await pairUp(request);
   const compared = [...pairs.values()];
@@ -179,7 +188,9 @@ export async function diffModels(request: DiffRequest, context: Context): Promis
     );
     return slices.reduce(addDifferences, NO_DIFFERENCE);
   });
-  const ofWeights = sums.filter((_, index) => isFloat(compared[index].a.dtype));
+  const ofWeights = sums.filter(
+    (found, index) => isFloat(compared[index].a.dtype) && !isMaskValue(compared[index], found),
+  );
   return {
     ...pairing,
     overall: measuresOf(ofWeights.reduce(addDifferences, NO_DIFFERENCE)),

@@ -2,7 +2,6 @@ import { TensorProto_DataLocation } from 'onnx-buf';
 import { byteLength, elementCount } from '../../compute/dtypes';
 import { InputError } from '../../protocol/errors';
 import { withFile } from '../files';
-import { MANIFEST_KEY } from '../manifest';
 import { findOnnxCodes, mayHoldCodes, QUANTIZED_OPERATOR } from '../quantized/onnx';
 import type { Stamp, Tensor, TensorSource, WeightFiles } from '../types';
 import { decodeTypedFields, locateExternalData, wrongSizeError } from './payload';
@@ -29,10 +28,7 @@ export function readOnnx(path: string): WeightFiles {
   const { tensors: found, operators } = walkModel(model);
   const places = new Map(found.map((placed) => [toTensor(file, placed), placed]));
   const tensors = [...places.keys()];
-  const codesInGraph =
-    mayHoldCodes(tensors, operators) || model.metadataProps.some(({ key }) => key === MANIFEST_KEY)
-      ? findOnnxCodes(model, places)
-      : undefined;
+  const codesInGraph = mayHoldCodes(tensors, operators) ? findOnnxCodes(model, places) : undefined;
   const codes =
     codesInGraph?.layouts[0]?.codes.stored ?? [...(codesInGraph?.undecoded.keys() ?? [])].at(0);
   const quantizer = [...operators].find((operator) => QUANTIZED_OPERATOR.test(operator));

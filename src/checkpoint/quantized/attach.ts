@@ -63,7 +63,7 @@ function applyEntries(
   { byName }: Checkpoint,
   entries: Map<string, ManifestEntry>,
   views: Map<Tensor, Tensor>,
-  { helpers, undecoded, biases }: Findings,
+  { helpers, undecoded }: Findings,
 ): string[] {
   const unfit: string[] = [];
   for (const [storedName, recorded] of entries) {
@@ -79,9 +79,7 @@ function applyEntries(
       else unfit.push(name);
       view = scaled ?? view;
     }
-    const bias = stored && recorded.batchNorm && biases?.get(stored);
-    const foldedBias = bias && (views.get(bias) ?? bias).name;
-    if (stored && view) views.set(stored, { ...view, recorded, foldedBias });
+    if (stored && view) views.set(stored, { ...view, recorded });
     else if (!stored || !undecoded.has(stored)) unfit.push(name);
   }
   return unfit;

@@ -1,24 +1,29 @@
 // Reads weights from codes. Scales and zero points stream too, so memory does not grow with a tensor.
-import type { Pointer } from '../../compute/kernels';
-import { allocateVector, CHUNK, floatsAt, withScratch } from '../../compute/memory';
+import { kernels, type Pointer } from '../../compute/kernels';
+import { allocateVector, CHUNK, floatsAt, withScratch, wordsAt } from '../../compute/memory';
 import { clamp, SLICE, split, whole, type Span } from '../../compute/spans';
 import { InputError } from '../../protocol/errors';
 import type { TensorSource } from '../types';
 import { blockCounts, type BlockPlane, type Coding } from './coding';
 import { readRectangle, readRun, type ByteReader, type Rectangle } from './planes';
 
-/** The row of a plane that serves each of these rows of codes. */
-function planeRows(shape: number[], block: number[], rows: Span): Float64Array {
+/** Writes the row of a plane that serves each of these rows of codes, and returns their extent. */
+function findPlaneRows(shape: number[], block: number[], rows: Span, found: Uint32Array): Span {
   const counts = blockCounts(shape, block);
-  return new Float64Array(rows.count).map((_, offset) => {
-    let [rest, row, stride] = [rows.start + offset, 0, 1];
-    for (let axis = shape.length - 2; axis >= 0; axis--) {
+  let [first, last] = [Infinity, 0];
+  for (let offset = 0; offset < rows.count; offset++) {
+    let rest = rows.start + offset;
+    let row = 0;
+    let stride = 1;
+    for (let axis = shape.length - 2; axis > 0; stride *= counts[axis--]) {
       row += Math.floor((rest % shape[axis]) / block[axis]) * stride;
       rest = Math.floor(rest / shape[axis]);
-      stride *= counts[axis];
     }
-    return row;
-  });
+    found[offset] = row += Math.floor(rest / block[0]) * stride;
+    first = Math.min(first, row);
+    last = Math.max(last, row);
+  }
+  return { start: first, count: last - first + 1 };
 }
 
 /** The column of a plane that serves each of these columns of codes. */
@@ -41,9 +46,15 @@ function reorderedGroups(
   });
 }
 
-function covering(indices: Float64Array): Span {
-  const start = indices.reduce((a, b) => Math.min(a, b));
-  return { start, count: indices.reduce((a, b) => Math.max(a, b)) - start + 1 };
+/** From a value for each group to a value for each column. */
+function spreadOver(groups: Int32Array, values: Pointer, { rows, columns }: Rectangle): Pointer {
+  const out = allocateVector(rows.count * groups.length);
+  const from = floatsAt(values, rows.count * columns.count);
+  const to = floatsAt(out, rows.count * groups.length);
+  for (let row = 0, at = 0; row < rows.count; row++)
+    for (let column = 0; column < groups.length; column++)
+      to[at++] = from[row * columns.count + groups[column]];
+  return out;
 }
 
 function applyPlane(
@@ -57,38 +68,25 @@ function applyPlane(
   const size = plane.block[shape.length - 1];
   const count = blockCounts(shape, plane.block)[shape.length - 1];
   const groups = plane.groups && reorderedGroups(reader, plane.groups, columns, { size, count });
-  const rowOf = planeRows(shape, plane.block, rows);
+  const firsts = allocateVector(rows.count);
   const [first, last] = [columns.start, columns.start + columns.count - 1].map((column) =>
     Math.floor(column / size),
   );
   const needed = {
-    rows: covering(rowOf),
+    rows: findPlaneRows(shape, plane.block, rows, wordsAt(firsts, rows.count)),
     columns: groups ? whole(count) : { start: first, count: last - first + 1 },
   };
-  const length = needed.rows.count * needed.columns.count;
-  const vector = allocateVector(length);
-  readRectangle(reader, plane, count, needed, vector);
+  let values = allocateVector(needed.rows.count * needed.columns.count);
+  readRectangle(reader, plane, count, needed, values);
+  if (groups) values = spreadOver(groups, values, needed);
 
-  const [values, width] = [floatsAt(vector, length), columns.count];
-  const weights = floatsAt(out, rows.count * width);
-  for (let row = 0; row < rows.count; row++) {
-    const [start, end] = [row * width, (row + 1) * width];
-    let block = (rowOf[row] - needed.rows.start) * needed.columns.count;
-    if (groups ?? size === 1) {
-      for (let column = 0; column < width; column++) {
-        const value = values[block + (groups ? groups[column] : column)];
-        if (subtract) weights[start + column] -= value;
-        else weights[start + column] *= value;
-      }
-      continue;
-    }
-    for (let at = start, edge = start - (columns.start % size); at < end;) {
-      const value = values[block++];
-      const stop = Math.min(end, (edge += size));
-      if (subtract) for (; at < stop; at++) weights[at] -= value;
-      else for (; at < stop; at++) weights[at] *= value;
-    }
-  }
+  const width = groups ? groups.length : needed.columns.count;
+  const starts = wordsAt(firsts, rows.count);
+  for (let row = 0; row < rows.count; row++)
+    starts[row] = (starts[row] - needed.rows.start) * width;
+  const run = groups ? 1 : Math.min(size, columns.count);
+  const skipped = run - Math.min(run, size - (columns.start % size));
+  kernels.applyBlocks(out, values, firsts, rows.count, columns.count, run, skipped, subtract);
 }
 
 /** Weights in the order their codes are stored: all the axes but the last make up the rows. */
@@ -107,9 +105,14 @@ interface Band extends Span {
 }
 
 /** A band touches every stored row, so it is made deep enough to be worth that. */
-const BAND = { rows: 128, fewestElements: SLICE / 8, mostElements: SLICE };
-/** Stored rows that are turned at once: few enough for the cache. */
-const TURNED_ROWS = 64;
+const BAND = { rows: 512, fewestElements: SLICE / 4, mostElements: SLICE };
+/** The two sides of a diff and their base. */
+const MOST_BANDS = 3;
+/** Stored columns that are turned at once: few enough to leave runs that are worth copying. */
+const TURNED_COLUMNS = 1024;
+
+/** Fresh memory costs more than filling it does, so a thread's next task takes over these. */
+const spareBands: WeakRef<Band>[] = [];
 
 function readBand(reader: ByteReader, coding: Coding, element: number, spare?: Band): Band {
   const [width, height] = coding.shape;
@@ -123,37 +126,26 @@ function readBand(reader: ByteReader, coding: Coding, element: number, spare?: B
     values: values.length >= depth * width ? values : new Float32Array(depth * width),
   };
   withScratch(() => {
-    const vector = allocateVector();
-    for (const columns of split({ start: top, count: depth }, CHUNK / TURNED_ROWS)) {
+    const [stored, turned] = [allocateVector(), allocateVector()];
+    for (const columns of split({ start: top, count: depth }, TURNED_COLUMNS)) {
       for (const rows of split(whole(width), Math.floor(CHUNK / columns.count))) {
-        readWeights(reader, coding, { rows, columns }, vector);
-        const corner = (columns.start - top) * width + rows.start;
-        turn(floatsAt(vector, CHUNK), rows.count, columns.count, band.values, corner, width);
+        readWeights(reader, coding, { rows, columns }, stored);
+        kernels.transpose(turned, rows.count, stored, rows.count, columns.count, 4);
+        const runs = floatsAt(turned, CHUNK);
+        for (let run = 0; run < columns.count; run++) {
+          band.values.set(
+            runs.subarray(run * rows.count, (run + 1) * rows.count),
+            (columns.start - top + run) * width + rows.start,
+          );
+        }
       }
     }
   });
   return band;
 }
 
-function turn(
-  from: Float32Array,
-  rows: number,
-  columns: number,
-  to: Float32Array,
-  corner: number,
-  width: number,
-): void {
-  for (let top = 0; top < rows; top += TURNED_ROWS) {
-    const bottom = Math.min(rows, top + TURNED_ROWS);
-    for (let column = 0; column < columns; column++) {
-      const line = corner + column * width;
-      for (let row = top; row < bottom; row++) to[line + row] = from[row * columns + column];
-    }
-  }
-}
-
 export class Dequantizer {
-  private readonly bands = new WeakMap<Coding, Band>();
+  private readonly bands = new Map<Coding, Band>();
 
   constructor(private readonly reader: ByteReader) {}
 
@@ -164,6 +156,11 @@ export class Dequantizer {
         ? this.copyFromBand(coding, rest, out + done * 4)
         : this.readInOrder(coding, rest, out + done * 4);
     }
+  }
+
+  close(): void {
+    for (const band of this.bands.values()) spareBands.push(new WeakRef(band));
+    this.bands.clear();
   }
 
   /** Reads the largest rectangle that the span starts with, and returns its size. */
@@ -180,8 +177,11 @@ export class Dequantizer {
 
   private copyFromBand(coding: Coding, { start, count }: Span, out: Pointer): number {
     let band = this.bands.get(coding);
-    if (!band || start < band.start || start >= band.start + band.count)
-      this.bands.set(coding, (band = readBand(this.reader, coding, start, band)));
+    if (!band || start < band.start || start >= band.start + band.count) {
+      if (!band && this.bands.size >= MOST_BANDS) this.close();
+      band = readBand(this.reader, coding, start, band ?? spareBands.pop()?.deref());
+      this.bands.set(coding, band);
+    }
     const from = start - band.start;
     const copied = Math.min(count, band.count - from);
     floatsAt(out, copied).set(band.values.subarray(from, from + copied));

@@ -21,8 +21,6 @@ export interface Findings {
   undecoded: Map<Tensor, string>;
   /** Why the float views are not the whole model, apart from such codes. */
   obstacle?: string;
-  /** For each weight of a graph, the bias of its layer. */
-  biases?: Map<Tensor, Tensor>;
 }
 
 export function noFindings(): Findings {

@@ -16,9 +16,6 @@ export const QUANTIZED_OPERATOR =
 const SUFFIX = /(_Transposed(?:_\d+)?)?(_quantized|(?:_DQ)?_Q\d)$/;
 const NARROW_INTEGER = /^[IU][248]$/;
 
-const WITH_BIAS = /^(Conv|ConvTranspose|Gemm)$/;
-const TO_WEIGHTS = [...MOVES_AND_CASTS, 'DequantizeLinear', 'Sub', 'Mul'];
-
 /** A model without such tensors or operators is a float model, and needs no second look. */
 export function mayHoldCodes(tensors: Tensor[], operators: Set<string>): boolean {
   return (
@@ -80,8 +77,7 @@ export function findOnnxCodes(model: ModelProto, tensors: Map<Tensor, PlacedTens
     model,
     new Map([...tensors].map(([tensor, { proto }]) => [proto, tensor])),
   );
-  const biases = new Map<Tensor, Tensor>();
-  const findings = { ...noFindings(), biases };
+  const findings = noFindings();
   const add = ({ tensor }: Origin, decode: () => Coding<Tensor>): void =>
     attempt(findings, tensor, () => layoutOf(decode(), tensors.get(tensor)));
 
@@ -93,10 +89,6 @@ export function findOnnxCodes(model: ModelProto, tensors: Map<Tensor, PlacedTens
     }
     const operands = node.opType === 'Mul' ? spelledOut(graph, node) : undefined;
     if (operands) add(operands[0], () => arithmetic(...operands));
-    const [weight, bias] = [1, 2].map(
-      (input) => WITH_BIAS.test(node.opType) && graph.origin(node, input, TO_WEIGHTS),
-    );
-    if (weight && bias) biases.set(weight.tensor, bias.tensor);
     for (const tensor of activationGrids(graph, node)) findings.helpers.add(tensor);
     if (decodings || !QUANTIZED_OPERATOR.test(node.opType)) continue;
     for (const { tensor } of storedInputs(graph, node)) {

@@ -18,7 +18,7 @@ export interface Rectangle {
 
 const LONGEST_READ = 1 << 18;
 /** Reading over a gap of this many bytes costs about as much as another system call. */
-const WIDEST_GAP = 8192;
+const WIDEST_GAP = 4096;
 
 type Decoder = (out: Pointer, stored: Pointer, count: number, firstBit: number) => void;
 
@@ -27,6 +27,11 @@ function decoderOf({ stored: { dtype }, packing }: Plane): Decoder {
   const { bits, value } = packing
     ? { bits: packing.bits, value: (field: number) => field - packing.offset }
     : dtypeInfo(dtype);
+  if (!packing && dtype === 'F32') {
+    // Nothing is allocated while rows are decoded, so this view stays valid.
+    const memory = new Uint8Array(kernels.memory.buffer);
+    return (out, stored, count) => void memory.copyWithin(out, stored, stored + count * 4);
+  }
   if (!value) return (out, stored, count) => decode(dtype, out, stored, count);
   const table = vectorOf(new Float32Array(1 << bits).map((_, code) => value(code)));
   return (out, stored, count, firstBit) =>

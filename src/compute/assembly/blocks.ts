@@ -2,10 +2,6 @@ function combine(weights: v128, values: v128, subtract: bool): v128 {
   return subtract ? f32x4.sub(weights, values) : f32x4.mul(weights, values);
 }
 
-/**
- * Subtracts from each row of weights, or multiplies it by, a value for each `size` columns. A row's
- * values begin at its entry of `firsts`, and `skipped` columns of its first block are not there.
- */
 export function applyBlocks(
   weights: usize,
   values: usize,
