@@ -15,11 +15,7 @@ export async function floatsIn(path) {
 
 /** The weights that the file's own runtime computes, by name. */
 export function expectedOf(name) {
-  return Object.fromEntries(
-    Object.entries(readSafetensors(file('expected.safetensors')).tensors)
-      .filter(([key]) => key.startsWith(`${name}/`))
-      .map(([key, tensor]) => [key.slice(name.length + 1), tensor]),
-  );
+  return readSafetensors(file(`${name}-expected.safetensors`)).tensors;
 }
 
 export function editedOnnx(name, edit) {

@@ -16,10 +16,11 @@ import { editedOnnx, expectedOf, file, floatsIn } from './files';
 
 describe.each([
   ['dynamic.onnx', 'float.onnx', 5, 0.02],
-  ['qdq.onnx', 'float.onnx', 8, 0.02],
-  ['qlinear.onnx', 'float.onnx', 8, 0.02],
+  ['qdq.onnx', 'float.onnx', 10, 0.02],
+  ['qlinear.onnx', 'float.onnx', 10, 0.02],
   ['nbits.onnx', 'float.onnx', 2, 0.15],
   ['nbits-qdq.onnx', 'float.onnx', 1, 0.15],
+  ['fused.onnx', 'fused-float.onnx', 6, 0.02],
   ['vit-packed', 'vit-float', 7, 0.25],
 ])('%s', (name, original, quantized, largestError) => {
   // The dynamic quantizer adds a convolution's bias by hand, after a Reshape to four axes.
