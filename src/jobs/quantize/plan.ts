@@ -194,7 +194,7 @@ export async function planQuantization(
         `Give data (--data); labels are not needed.${calibrated.length > 0 ? ' The format dynamic and the method spiq quantize activations without any.' : ''}`,
       ),
     );
-  else for (const [method, own] of methods) method.check?.(model, own, parameters);
+  else for (const [method, own] of methods) await method.check?.(model, own, parameters);
 
   for (const [reason, group] of groupBy(entries, ({ adjusted }) => adjusted)) {
     if (reason)

@@ -55,7 +55,7 @@ async function withGraph(
       })),
     };
   }
-  const model = prepareModel(checkpoint, graph, preparation);
+  const model = { ...prepareModel(checkpoint, graph, preparation), task: runnable.task };
   if (checkpoint.format === 'onnx') return { model, runnable };
 
   const parts = groupBy(checkpoint.tensors, ({ name }) => graph.weights.has(name));

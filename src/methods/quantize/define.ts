@@ -17,7 +17,7 @@ export interface QuantizeMethod<Parameters = ParameterValues> extends MethodInfo
   /** All channels of a layer get one zero point, which integer convolutions need of an asymmetric grid. */
   sharesZeroPoint?: boolean;
   /** Throws an InputError if it cannot quantize these layers. Runs before any work, and for each preview. */
-  check?(model: Model, layers: PlannedLayer[], parameters: Parameters): void;
+  check?(model: Model, layers: PlannedLayer[], parameters: Parameters): void | Promise<void>;
   /** The grid that it lays over weights alone, for previews. By default that of plain rounding. */
   fit?(weights: Matrix, scheme: GridScheme, parameters: Parameters): Grid;
   /** What the plan editor shows of one layer, from its weights alone. */

@@ -1,7 +1,7 @@
 // A model as quantization sees it.
 import type { ManifestEntry } from '../../../checkpoint/manifest';
 import type { Checkpoint, TensorSource } from '../../../checkpoint/types';
-import type { Graph, Node, Value } from '../../../graph/types';
+import type { Graph, Node, Task, Value } from '../../../graph/types';
 import type { LayerKind, LayerSettings } from '../../../protocol/quantize';
 import type { GridScheme } from '../grid/band';
 import type { Layout } from '../grid/bands';
@@ -46,6 +46,8 @@ export interface Model {
   layers: Layer[];
   /** Absent where the plan needs no graph. */
   prepared?: Prepared;
+  /** What its first output is. Absent without a graph. */
+  task?: Task;
   /** The graph with its BatchNorm nodes, whose values have the same names. */
   unfolded?: Graph;
   /** By the layer that took one on. */
