@@ -9,5 +9,6 @@ import { serveTasks } from '../compute/pool';
 import '../methods/merge/tasks';
 import '../methods/quantize/grid/store';
 import '../methods/quantize/grid/survey';
+import '../methods/quantize/wes/shifts';
 
 serveTasks();

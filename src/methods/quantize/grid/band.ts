@@ -46,6 +46,11 @@ const SCALE_PRECISION: Partial<Record<Dtype, [number, number]>> = {
   BF16: [16, 2 ** -126],
 };
 
+/** Every scale of this type is a multiple of it. */
+export function finestScale({ scaleType = 'F32' }: GridScheme): number {
+  return SCALE_PRECISION[scaleType]?.[1] ?? 2 ** -126;
+}
+
 /** The shares of a range that a search tries. A whole tensor's outliers lie further out than a row's. */
 export function clipShares({ clip, granularity }: Scheme): number[] {
   if (clip !== 'mse') return [clip];
