@@ -195,6 +195,22 @@ interface Kernels {
     zeros: Pointer,
     ...groups: Groups
   ): void;
+  /**
+   * Rounds each row from left to right, every value plus its shift, and with its own scale and zero
+   * point. A value is replaced by its error, which times its row of the strictly upper triangular
+   * `feedback` is added to the shifts.
+   */
+  roundWithFeedback(
+    codes: Pointer,
+    values: Pointer,
+    shifts: Pointer,
+    scales: Pointer,
+    zeros: Pointer,
+    feedback: Pointer,
+    rows: number,
+    columns: number,
+    bits: number,
+  ): void;
   /** The rows of `out` are `outColumns` cells apart. */
   transpose(
     out: Pointer,

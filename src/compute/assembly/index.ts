@@ -4,6 +4,7 @@ export * from './blocks';
 export * from './codec';
 export * from './combine';
 export * from './elementwise';
+export * from './gptq';
 export * from './grid';
 export * from './linalg';
 export * from './median';

@@ -12,6 +12,7 @@ export {
 export { symmetricEigen } from './eigen';
 export { GramAccumulator, type GramOptions, type GramSums } from './gram';
 export {
+  descendingOrder,
   diagonalOf,
   identity,
   matrixOf,
@@ -24,9 +25,17 @@ export {
   type AnyMatrix,
   type Matrix,
 } from './matrix';
-export { gram, multiply, multiplyAdd, multiplyFloat32, type Transposes } from './product';
+export {
+  addProduct,
+  gram,
+  multiply,
+  multiplyAdd,
+  multiplyFloat32,
+  type Transposes,
+} from './product';
 export { qr } from './qr';
 export { randomizedSvd, type RandomizedSvdOptions } from './randomizedSvd';
 export { svd, type Svd } from './svd';
 export { solveTriangular, type Triangle } from './triangular';
 export type { Eigenpairs } from './tridiagonalEigen';
+export { gather, part, viewOf } from './view';
