@@ -149,7 +149,11 @@ function ofTimm(source: string, given: Settings): Preprocessor {
   };
 }
 
-export function readPreprocessor({ path, folders, config }: DataTarget): Preprocessor | undefined {
+export function readPreprocessor({
+  path,
+  folders,
+  config,
+}: Pick<DataTarget, 'path' | 'folders' | 'config'>): Preprocessor | undefined {
   if (isRecord(config?.pretrained_cfg)) return ofTimm(path, config.pretrained_cfg);
   const folder = folderWith(folders, PREPROCESSOR_FILE);
   return folder === undefined

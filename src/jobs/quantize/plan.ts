@@ -2,6 +2,7 @@
 import { groupBy } from '../../analysis/modules';
 import { statIfPresent } from '../../checkpoint/files';
 import { storedBytes } from '../../checkpoint/layout';
+import { inNaturalOrder } from '../../checkpoint/order';
 import type { Destination } from '../../checkpoint/staging';
 import type { Checkpoint } from '../../checkpoint/types';
 import { sum } from '../../compute/spans';
@@ -179,7 +180,10 @@ export async function planQuantization(
   const calibrated = methods.flatMap(([{ needs }, own]) =>
     isStatic && !needs.activations ? own.filter((layer) => productsOf(layer).length > 0) : [],
   );
-  const learner = methods.find(([{ needs }]) => needs.data)?.[0];
+  const learner = methods.find(
+    ([method]) => method.needs.data ?? method.usesExamples?.(model, parameters),
+  )?.[0];
+  const since = learner?.usesExamples?.(model, parameters);
   const needsData = [
     learner && `Method "${learner.id}"`,
     calibrated.length > 0 && 'Parameter "activation_bits"',
@@ -190,7 +194,7 @@ export async function planQuantization(
     refuse(
       new InputError(
         needsData,
-        'It needs examples to calibrate on.',
+        `It needs examples to calibrate on${since ? `, since ${since}` : ''}.`,
         `Give data (--data); labels are not needed.${calibrated.length > 0 ? ' The format dynamic and the method spiq quantize activations without any.' : ''}`,
       ),
     );
@@ -262,7 +266,12 @@ export function outcomeOf(
 ): Omit<QuantizeOutcome, 'error'> {
   const { model, step, format, parameters, notes, warnings } = plan;
   const { path, stamps, byName } = model.checkpoint;
-  const layers = plan.entries.map((entry): LayerOutcome => {
+  // A safetensors output has a graph only when there is data, which should not reorder its layers.
+  const entries =
+    plan.container === 'onnx'
+      ? plan.entries
+      : inNaturalOrder(plan.entries, ({ layer }) => layer.module);
+  const layers = entries.map((entry): LayerOutcome => {
     const {
       layer: { name, module, kind, shape },
       planned,

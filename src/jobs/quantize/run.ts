@@ -129,7 +129,9 @@ async function quantize(
   const learns =
     plan.calibrated.length > 0 ||
     plan.parameters.bias_correction ||
-    plan.methods.some(([{ needs }]) => needs.data);
+    plan.methods.some(
+      ([method]) => method.needs.data ?? method.usesExamples?.(plan.model, plan.parameters),
+    );
   const examples =
     learns && split.calibration
       ? await (

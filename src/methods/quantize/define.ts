@@ -16,6 +16,8 @@ export interface QuantizeMethod<Parameters = ParameterValues> extends MethodInfo
   fixed?: Partial<Scheme>;
   /** All channels of a layer get one zero point, which integer convolutions need of an asymmetric grid. */
   sharesZeroPoint?: boolean;
+  /** Why it needs examples for this model, as it would follow "since", although not for every one. */
+  usesExamples?(model: Model, parameters: Parameters): string | undefined;
   /** Throws an InputError if it cannot quantize these layers. Runs before any work, and for each preview. */
   check?(model: Model, layers: PlannedLayer[], parameters: Parameters): void | Promise<void>;
   /** The grid that it lays over weights alone, for previews. By default that of plain rounding. */

@@ -103,7 +103,11 @@ function quantizedGraph(draft: Draft, target: OnnxTarget, roundsInputs: boolean)
       node.inputs[2] ? draft.biasOf(use) : undefined,
     ];
     const isInteger =
-      input && !input.negative && form === 'operator' && layer.settings.granularity !== 'group';
+      input &&
+      !input.negative &&
+      !input.perExample &&
+      form === 'operator' &&
+      layer.settings.granularity !== 'group';
     if (!isInteger || !grid || !bias || bias.length !== layer.channels)
       return void builder.graph.nodes.push(node);
     const perChannel = layer.settings.granularity === 'channel';

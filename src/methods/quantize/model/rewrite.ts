@@ -36,6 +36,26 @@ export function factorsName(weight: Value): Value {
   return `${weight}_input_factors`;
 }
 
+function roundPerExample(
+  builder: GraphBuilder,
+  value: Value,
+  grid: ActivationGrid,
+  round: Emitters['round'],
+): Value {
+  const rows = builder.op('Flatten', [value]);
+  const sizes = builder.op('Abs', [rows]);
+  const largest =
+    builder.graph.opset < 18
+      ? builder.op('ReduceMax', [sizes], { axes: [1] })
+      : builder.op('ReduceMax', [sizes, builder.ints([1])]);
+  const steps = builder.op('Max', [
+    builder.op('Div', [largest, builder.float(grid.high)]),
+    builder.float(2 ** -126),
+  ]);
+  const codes = round(builder, builder.op('Div', [rows, steps]), grid);
+  return builder.op('Reshape', [builder.op('Mul', [codes, steps]), builder.op('Shape', [value])]);
+}
+
 function roundInput(
   builder: GraphBuilder,
   node: Node,
@@ -45,6 +65,7 @@ function roundInput(
 ): Value {
   const { factors, negative } = quantizer;
   let [value] = node.inputs;
+  if (quantizer.perExample) return roundPerExample(builder, value, quantizer, round);
   if (factors) {
     const name = factorsName(node.inputs[1]);
     builder.graph.constants.set(

@@ -67,6 +67,8 @@ export interface InputQuantizer extends ActivationGrid {
   factors?: Float32Array;
   /** The grid of the negative values, where this one serves only the positive. */
   negative?: ActivationGrid;
+  /** Each example is scaled at run time, so that its largest magnitude gets the code `high`. */
+  perExample?: boolean;
 }
 
 /** Adds (input * down) * up + bias to `output`, along the last axis. */
