@@ -2,17 +2,20 @@ import '@vscode/codicons/dist/codicon.css';
 import { render, type VNode } from 'preact';
 import type { PanelStart } from '../src/protocol/api';
 import './shared/base.css';
+import './shared/form.css';
 import { EvaluationPanel } from './accuracy/EvaluationPanel';
 import { DiffPanel } from './diff/DiffPanel';
 import { host } from './host';
 import { Inspector } from './inspector/Inspector';
 import { MergePanel } from './merge/MergePanel';
+import { PlanEditor } from './plan/PlanEditor';
 
 function panelFor(start: PanelStart): VNode {
   if (start.panel === 'inspector')
     return <Inspector path={start.path} firstTensor={start.tensor} />;
   if (start.panel === 'accuracy')
     return <EvaluationPanel label={start.label} first={start.request} />;
+  if (start.panel === 'plan') return <PlanEditor firstOut={start.out} />;
   if (start.panel === 'diff') return <DiffPanel comparison={start} />;
   return <MergePanel draft={start.draft} conflictsOnly={start.panel === 'conflicts'} />;
 }

@@ -4,11 +4,13 @@ import { computeFisherValues, evaluateCheckpoint } from './commands/evaluate';
 import { findTensor } from './commands/findTensor';
 import { merge, showConflicts } from './commands/merge';
 import { openCheckpoint, openMarkedSample, openSample } from './commands/open';
+import { quantizeCheckpoint } from './commands/quantize';
 import { runRecipe } from './commands/runRecipe';
 import { registerInspector } from './inspectorEditor';
 import { registerLayerView } from './layerView';
 import { showFailure } from './messages';
 import { OpenModels } from './openModels';
+import { registerPlanEditor } from './plan/editor';
 import type { Services } from './services';
 import { WorkerClient } from './workerClient';
 
@@ -20,6 +22,7 @@ const COMMANDS: Record<string, Command> = {
   openSample,
   merge,
   conflicts: showConflicts,
+  quantize: quantizeCheckpoint,
   diff: compareCheckpoints,
   evaluate: evaluateCheckpoint,
   fisher: computeFisherValues,
@@ -39,6 +42,7 @@ export function activate(context: vscode.ExtensionContext): void {
     worker,
     services.openModels,
     registerInspector(services),
+    registerPlanEditor(services),
     registerLayerView(services),
     log,
   );

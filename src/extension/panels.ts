@@ -5,7 +5,9 @@ import {
   type Comparison,
   type HostApi,
   type PanelStart,
+  type PlanApi,
   type QueryApi,
+  type RunResult,
   type WebviewApi,
 } from '../protocol/api';
 import { exportAccuracy } from '../protocol/accuracyText';
@@ -25,17 +27,39 @@ function forwardedQueries({ worker }: Services): Handlers<QueryApi> {
   ) as unknown as Handlers<QueryApi>;
 }
 
+/** Runs recipes for a panel. Closing it leaves a run going: its notification can still cancel it. */
+export function panelRunner(
+  services: Services,
+  panel: vscode.WebviewPanel,
+): (options: RunOptions, call: Call<RunResult>) => Promise<RunResult> {
+  let closed = false;
+  panel.onDidDispose(() => (closed = true));
+  return (options, { signal, onProgress }) => {
+    const cancel = new AbortController();
+    signal?.addEventListener('abort', () => closed || cancel.abort());
+    const out = absolutePath(options.out);
+    return runAndCompare(services, { ...options, out, signal: cancel.signal, onProgress }).catch(
+      (error: unknown) => {
+        if (closed || !panel.visible) showFailure(error);
+        throw error;
+      },
+    );
+  };
+}
+
 export function connectPanel(
   services: Services,
   panel: vscode.WebviewPanel,
   start: () => PanelStart,
+  plan?: Handlers<PlanApi>,
 ): Channel<WebviewApi, HostApi> {
   const { worker, openModels } = services;
-  let closed = false;
+  const run = panelRunner(services, panel);
   const channel = new Channel<WebviewApi, HostApi>(
     (envelope) => void panel.webview.postMessage(envelope),
     {
       ...forwardedQueries(services),
+      ...plan,
       start,
       pickBase: async () =>
         (await pickModel(services, 'The base model that the experts were fine-tuned from')) ?? null,
@@ -50,32 +74,18 @@ export function connectPanel(
       pickOutput: ({ current }) => pickOutput(current),
       saveRecipe: async ({ step }) =>
         saveText('merge.yaml', await worker.request('recipeText', { recipe: mergeRecipe(step) })),
-      runMerge: ({ step, out }, { signal, onProgress }) => {
-        // Closing the panel leaves the merge running: its notification can still cancel it.
-        const cancel = new AbortController();
-        signal?.addEventListener('abort', () => closed || cancel.abort());
-        const options = { signal: cancel.signal, onProgress };
-        return runAndCompare(services, {
-          recipe: mergeRecipe(step),
-          out: absolutePath(out),
-          ...options,
-        }).catch((error: unknown) => {
-          if (closed || !panel.visible) showFailure(error);
-          throw error;
-        });
-      },
+      runMerge: ({ step, out }, call) => run({ recipe: mergeRecipe(step), out }, call),
       openModel: async ({ path }) => openModels.open(await worker.request('locateModel', { path })),
       showStoredMerge: async ({ path }) => {
         const comparison = await worker.request('storedMerge', { path });
         if (comparison) showComparison(services, comparison);
       },
+      editCompression: async ({ path }) =>
+        void (await vscode.commands.executeCommand('weightsmith.quantize', vscode.Uri.file(path))),
     },
   );
   panel.webview.onDidReceiveMessage((envelope: Envelope) => channel.receive(envelope));
-  panel.onDidDispose(() => {
-    closed = true;
-    channel.close();
-  });
+  panel.onDidDispose(() => channel.close());
   loadPage(panel.webview, services.extensionUri);
   return channel;
 }
@@ -113,11 +123,8 @@ export function showComparison(services: Services, comparison: Comparison): void
   panel.onDidDispose(() => comparisons.delete(panel));
 }
 
-/** Runs a recipe, then opens its result beside the experts. Null if the user backs out. */
-export async function runAndCompare(
-  services: Services,
-  options: RunOptions,
-): Promise<{ output: string; seconds: number } | null> {
+/** Runs a recipe, then opens its result beside what it was made from. */
+export async function runAndCompare(services: Services, options: RunOptions): Promise<RunResult> {
   const report = await runWithProgress(services, options);
   if (!report) return null;
   const comparison = await services.worker.request('storedMerge', { path: report.output });
@@ -126,11 +133,14 @@ export async function runAndCompare(
     const { path: written } = comparison.subject;
     for (const [panel, paths] of comparisons) if (paths.includes(written)) panel.dispose();
     services.openModels.refresh(written);
-    const references = report.experts.map(({ path, name }, index) => ({
-      ...comparison.references[index],
-      path,
-      label: name,
-    }));
+    const references =
+      report.kind === 'merge'
+        ? report.experts.map(({ path, name }, index) => ({
+            ...comparison.references[index],
+            path,
+            label: name,
+          }))
+        : comparison.references;
     showComparison(services, { ...comparison, references, report });
   }
   return { output: report.output, seconds: report.seconds };

@@ -28,9 +28,9 @@ export function absolutePath(path: string): string {
 }
 
 /** An output path that is still free. */
-export function freshOutput(): string {
-  let name = 'merged';
-  for (let copy = 2; existsSync(absolutePath(name)); copy++) name = `merged-${copy}`;
+export function freshOutput(stem = 'merged'): string {
+  let name = stem;
+  for (let copy = 2; existsSync(absolutePath(name)); copy++) name = `${stem}-${copy}`;
   return name;
 }
 

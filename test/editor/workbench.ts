@@ -21,6 +21,8 @@ const SETTINGS = {
   'workbench.layoutControl.enabled': false,
   'breadcrumbs.enabled': false,
   'chat.commandCenter.enabled': false,
+  // As on the desktop; in a browser it is on.
+  'files.autoSave': 'off',
   'git.enabled': false,
   'telemetry.telemetryLevel': 'off',
 };
@@ -41,6 +43,8 @@ const SERVER_FLAGS = [
   '--disable-update-check',
   '--disable-workspace-trust',
 ];
+
+const BACKUP_DELAY_MS = 2500;
 
 /** Set SCREENSHOTS to a folder to keep the pictures, as `npm run screenshots` does. */
 const screenshots = process.env.SCREENSHOTS;
@@ -168,6 +172,12 @@ export async function openWorkbench(prepare = (workspace) => void workspace) {
     async closeEditors() {
       await workbench.command('View: Close All Editors');
       await page.locator('.tabs-container .tab').first().waitFor({ state: 'detached' });
+    },
+
+    /** Reloads the window, once the editor has had time to back up what is unsaved. */
+    async reload() {
+      await page.waitForTimeout(BACKUP_DELAY_MS);
+      await page.reload();
     },
 
     async useTheme(theme) {

@@ -2,11 +2,11 @@ import type { VNode } from 'preact';
 import { useState } from 'preact/hooks';
 import type { EvaluateRequest } from '../../src/protocol/accuracy';
 import { host } from '../host';
-import { shortName, withValue } from '../merge/form';
-import { ParameterField } from '../merge/ParameterField';
 import { Button } from '../shared/controls';
 import { Failure, Loaded, PageHeader, Tail } from '../shared/layout';
+import { ParameterField } from '../shared/ParameterField';
 import { useQuery } from '../shared/useQuery';
+import { shortName, withValue } from '../shared/values';
 import { AccuracyView } from './AccuracyView';
 
 /** One model on one data set, and against a reference if the user picks one. */
@@ -54,7 +54,6 @@ export function EvaluationPanel({
             key={spec.name}
             spec={spec}
             value={parameters?.[spec.name]}
-            expertCount={0}
             onChange={(value) =>
               setRequest({ ...request, parameters: withValue(parameters, spec.name, value) })
             }

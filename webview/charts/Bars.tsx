@@ -29,8 +29,27 @@ function valueLabels(texts: string[], colour: string): Plugin<'bar'> {
   };
 }
 
-/** `atLeast` keeps the axis still while the values move. */
-export function Bars({ chart, atLeast }: { chart: BarChart; atLeast?: number }): VNode {
+/** Where the bars are drawn, in pixels, and the values at its two sides. */
+export type BarsFrame = Record<'left' | 'top' | 'width' | 'height' | 'min' | 'max', number>;
+
+function frameReporter(onFrame?: (frame: BarsFrame) => void): Plugin<'bar'> {
+  return {
+    id: 'frame',
+    afterLayout: ({ chartArea: { left, top, width, height }, scales: { x } }) =>
+      onFrame?.({ left, top, width, height, min: x.min, max: x.max }),
+  };
+}
+
+interface Props {
+  chart: BarChart;
+  /** Keeps the axis still while the values move. */
+  atLeast?: number;
+  /** These bars get a colour of their own. */
+  chosen?: boolean[];
+  onFrame?(frame: BarsFrame): void;
+}
+
+export function Bars({ chart, atLeast, chosen, onFrame }: Props): VNode {
   const { title, labels, values, format, categorical } = chart;
   const texts = values.map((value) => formatValue(value, format));
 
@@ -38,7 +57,7 @@ export function Bars({ chart, atLeast }: { chart: BarChart; atLeast?: number }):
     <Plot
       label={`${title}: ${labels.map((label, index) => `${label} ${texts[index]}`).join(', ')}`}
       height={labels.length * BAR_HEIGHT + AXIS_HEIGHT}
-      inputs={[JSON.stringify(chart)]}
+      inputs={[JSON.stringify([chart, chosen])]}
       configure={(theme) => ({
         type: 'bar',
         data: {
@@ -48,7 +67,7 @@ export function Bars({ chart, atLeast }: { chart: BarChart; atLeast?: number }):
               data: values,
               borderRadius: 2,
               backgroundColor: values.map((_, index) =>
-                categoryColour(theme, categorical ? index : 0),
+                categoryColour(theme, categorical ? index : Number(chosen?.[index] ?? 0)),
               ),
             },
           ],
@@ -80,7 +99,7 @@ export function Bars({ chart, atLeast }: { chart: BarChart; atLeast?: number }):
             },
           },
         },
-        plugins: [valueLabels(texts, theme.text)],
+        plugins: [valueLabels(texts, theme.text), frameReporter(onFrame)],
       })}
     />
   );

@@ -1,8 +1,9 @@
+import type { Plugin } from 'chart.js';
 import type { VNode } from 'preact';
 import { formatCount, formatInteger, formatNumber } from '../../src/protocol/format';
 import type { Histogram } from '../../src/protocol/model';
 import { axis, Plot } from './Plot';
-import { categoryColour } from './theme';
+import { categoryColour, type Theme } from './theme';
 
 /** Below 1, so that a bin with a single value still has a height on the logarithmic axis. */
 const FLOOR = 0.5;
@@ -13,9 +14,19 @@ interface Props {
   quantity: string;
   counted: string;
   height?: number;
+  /** Values that the axis must reach, besides the bins. */
+  span?: [number, number];
+  overlay?(theme: Theme): Plugin<'line'>;
 }
 
-export function Histograms({ series, quantity, counted, height = 190 }: Props): VNode {
+export function Histograms({
+  series,
+  quantity,
+  counted,
+  height = 190,
+  span,
+  overlay,
+}: Props): VNode {
   const [{ histogram: first }] = series;
   const width = (first.max - first.min || 1) / first.counts.length;
   const edge = (bin: number): number => first.min + bin * width;
@@ -41,7 +52,14 @@ export function Histograms({ series, quantity, counted, height = 190 }: Props): 
         options: {
           interaction: { mode: 'index', intersect: false },
           scales: {
-            x: { ...axis(quantity), type: 'linear', min: edge(0), max: edge(first.counts.length) },
+            x: {
+              ...axis(quantity),
+              type: 'linear',
+              // Its lines would be taken for those of the overlay.
+              grid: { display: !overlay },
+              min: Math.min(edge(0), ...(span ?? [])),
+              max: Math.max(edge(first.counts.length), ...(span ?? [])),
+            },
             y: {
               type: 'logarithmic',
               min: FLOOR,
@@ -70,6 +88,7 @@ export function Histograms({ series, quantity, counted, height = 190 }: Props): 
             },
           },
         },
+        plugins: overlay ? [overlay(theme)] : [],
       })}
     />
   );

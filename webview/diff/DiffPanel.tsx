@@ -1,66 +1,99 @@
-import type { VNode } from 'preact';
+import { Fragment, type VNode } from 'preact';
 import { useState } from 'preact/hooks';
+import type { AccuracyReport, Tuning } from '../../src/protocol/accuracy';
 import type { Comparison } from '../../src/protocol/api';
 import { formatBytes, formatDuration, formatSettings, plural } from '../../src/protocol/format';
-import type { MergeReport, RunReport } from '../../src/protocol/merge';
+import type { Report, RunReport } from '../../src/protocol/merge';
 import type { MethodCatalog } from '../../src/protocol/methods';
-import { MergeAccuracy } from '../accuracy/MergeAccuracy';
+import { AccuracyView } from '../accuracy/AccuracyView';
+import { ComparedAccuracy } from '../accuracy/ComparedAccuracy';
 import { Segmented } from '../shared/controls';
 import { Notices, PageHeader, Tail } from '../shared/layout';
 import { useQuery } from '../shared/useQuery';
 import './diff.css';
 import { DiffView } from './DiffView';
-import { ReportView } from './ReportView';
+import { MergeReportView } from './MergeReportView';
+import { QuantizeReportView } from './QuantizeReportView';
 
-const REPORT = 'report';
 const ACCURACY = 'accuracy';
+const STEP_NAMES = { merge: 'Merge', quantize: 'Quantization' };
 
-function describe(report: MergeReport | RunReport, catalog: MethodCatalog | undefined): string {
-  const method = catalog?.methods.find(({ id }) => id === report.method);
-  const written =
-    'seconds' in report && `${formatBytes(report.bytes)} in ${formatDuration(report.seconds)}`;
-  const settings = method && formatSettings(method, report.parameters);
+function describe(report: Report | RunReport, catalog: MethodCatalog | undefined): string {
+  const methods = report.kind === 'merge' ? catalog?.methods : catalog?.quantizeMethods;
+  const method = methods?.find(({ id }) => id === report.method);
+  const title = method?.title ?? report.method;
   return [
-    `${method?.title ?? report.method} of ${plural(report.experts.length, 'expert')}`,
-    settings,
-    written,
+    report.kind === 'merge'
+      ? `${title} of ${plural(report.experts.length, 'expert')}`
+      : `${title} · ${report.format}`,
+    method && formatSettings(method, report.parameters),
+    'seconds' in report && `${formatBytes(report.bytes)} in ${formatDuration(report.seconds)}`,
   ]
     .filter(Boolean)
     .join(' · ');
 }
 
-/** A model against one or more references, and the report of the merge that made it. */
-export function DiffPanel({
-  comparison: { subject, references, merged, base, report },
-}: {
-  comparison: Comparison;
-}): VNode {
-  const [tab, setTab] = useState(report?.accuracy ? ACCURACY : '0');
+interface Measured {
+  title: string;
+  accuracy: AccuracyReport;
+  tuning?: Tuning;
+}
+
+/** What the run measured, the finished model first. */
+function measuredBy(steps: Report[]): Measured[] {
+  return steps.toReversed().flatMap((step) => [
+    ...(step.evaluations ?? []).map((accuracy) => ({ title: 'Evaluation', accuracy })),
+    ...(step.accuracy
+      ? [
+          {
+            title: `After the ${STEP_NAMES[step.kind].toLowerCase()}`,
+            accuracy: step.accuracy,
+            tuning: step.kind === 'merge' ? step.tuning : undefined,
+          },
+        ]
+      : []),
+  ]);
+}
+
+/** A model against one or more references, and the reports of the steps that made it. */
+export function DiffPanel({ comparison }: { comparison: Comparison }): VNode {
+  const { subject, references, base, report } = comparison;
+  const steps = report ? [...(report.earlier ?? []), report] : [];
+  const measured = measuredBy(steps);
+  const resultMeasured = report !== undefined && measuredBy([report]).length > 0;
+  const [tab, setTab] = useState(resultMeasured ? ACCURACY : 'diff 0');
   const catalog = useQuery('methods', report && {}).value;
   const tabs = [
-    ...(merged ? [{ value: ACCURACY, label: 'Accuracy' }] : []),
-    ...references.map(({ label }, index) => ({ value: String(index), label: `vs ${label}` })),
-    ...(report ? [{ value: REPORT, label: 'Merge report' }] : []),
+    { value: ACCURACY, label: 'Accuracy' },
+    ...references.map(({ label }, index) => ({ value: `diff ${index}`, label: `vs ${label}` })),
+    ...steps.map(({ kind }, index) => ({
+      value: `report ${index}`,
+      label: `${STEP_NAMES[kind]} report`,
+    })),
   ];
-  const reference = references[Number(tab) || 0];
+  const reference = references.find((_, index) => tab === `diff ${index}`);
+  const step = steps.find((_, index) => tab === `report ${index}`);
   return (
     <main class="page">
       <PageHeader
-        title={tabs.length > 1 ? subject.label : `${subject.label} vs ${reference.label}`}
+        title={subject.label}
         caption={report ? describe(report, catalog) : <Tail text={subject.path} />}
-        actions={
-          tabs.length > 1 && <Segmented label="View" value={tab} choices={tabs} onChange={setTab} />
-        }
+        actions={<Segmented label="View" value={tab} choices={tabs} onChange={setTab} />}
       />
-      <Notices warnings={report?.warnings} />
+      <Notices warnings={[...new Set(steps.flatMap(({ warnings }) => warnings))]} />
       {/* Kept while another tab is in front, so that a measurement goes on. */}
-      {merged && (
-        <div class="tab" hidden={tab !== ACCURACY}>
-          <MergeAccuracy path={subject.path} experts={references} report={report} />
-        </div>
-      )}
-      {report && tab === REPORT && <ReportView report={report} />}
-      {tab !== REPORT && tab !== ACCURACY && (
+      <div class="tab" hidden={tab !== ACCURACY}>
+        {!resultMeasured && <ComparedAccuracy comparison={comparison} />}
+        {measured.map(({ title, accuracy, tuning }, index) => (
+          <Fragment key={index}>
+            {(measured.length > 1 || !resultMeasured) && <h2>{title}</h2>}
+            <AccuracyView report={accuracy} tuning={tuning} />
+          </Fragment>
+        ))}
+      </div>
+      {step?.kind === 'merge' && <MergeReportView report={step} />}
+      {step?.kind === 'quantize' && <QuantizeReportView key={tab} report={step} />}
+      {reference && (
         <DiffView
           request={{ a: subject.path, b: reference.path, base }}
           labels={[subject.label, reference.label]}

@@ -2,23 +2,17 @@ import type { VNode } from 'preact';
 import { useState } from 'preact/hooks';
 import type { MergeDraft } from '../../src/protocol/api';
 import type { MethodCatalog, ParameterSpec } from '../../src/protocol/methods';
-import { Dropdown, Icon } from '../shared/controls';
+import { host } from '../host';
+import { Button, Dropdown, Icon } from '../shared/controls';
 import { Failure, Loaded, Notices } from '../shared/layout';
+import { ParameterField } from '../shared/ParameterField';
+import { RunBar } from '../shared/RunBar';
 import { useQuery } from '../shared/useQuery';
+import { withValue } from '../shared/values';
 import { ConflictView } from './ConflictView';
-import {
-  canTune,
-  chosenMethod,
-  offersFor,
-  stepOf,
-  withTuningLeftOpen,
-  withValue,
-  type Form,
-} from './form';
+import { canTune, chosenMethod, offersFor, stepOf, withTuningLeftOpen, type Form } from './form';
 import './merge.css';
 import { ModelFields } from './ModelFields';
-import { ParameterField } from './ParameterField';
-import { RunBar } from './RunBar';
 
 /** Conflicts on their own are those of TIES, untrimmed until the density is moved. */
 const CONFLICTS_FORM = { method: 'ties', parameters: { density: 1 } };
@@ -36,6 +30,7 @@ function Workbench({ draft, conflictsOnly, catalog }: Props & { catalog: MethodC
     parameters: {},
     ...(conflictsOnly && CONFLICTS_FORM),
   });
+  const [out, setOut] = useState(draft.out);
   const [pickError, setPickError] = useState<unknown>();
   const change = (update: (now: Form) => Partial<Form>): void => {
     setPickError(undefined);
@@ -87,6 +82,7 @@ function Workbench({ draft, conflictsOnly, catalog }: Props & { catalog: MethodC
     label: obstacle ? `${title} (${obstacle})` : rank === 0 ? `${title} (recommended)` : title,
     disabled: obstacle !== undefined,
   }));
+  const runnable = check && step && withTuningLeftOpen(step, form, specs);
   const missing = [
     form.base === undefined && 'the base',
     form.experts.length === 0 && 'its fine-tuned experts',
@@ -130,9 +126,23 @@ function Workbench({ draft, conflictsOnly, catalog }: Props & { catalog: MethodC
         </div>
         {!conflictsOnly && (
           <RunBar
-            step={check && step && withTuningLeftOpen(step, form, specs)}
-            firstOut={draft.out}
-          />
+            verbs={['Merge', 'Merged']}
+            out={out}
+            onOut={setOut}
+            run={
+              runnable &&
+              ((to, call) => host.request('runMerge', { step: runnable, out: to }, call))
+            }
+          >
+            <Button
+              disabled={!runnable}
+              onClick={() =>
+                runnable && void host.request('saveRecipe', { step: runnable }).catch(setPickError)
+              }
+            >
+              Save recipe…
+            </Button>
+          </RunBar>
         )}
       </aside>
       <main class="page">

@@ -7,7 +7,8 @@ import { categoryColour, useTheme } from '../charts/theme';
 import { host } from '../host';
 import { Icon, IconButton, TextField } from '../shared/controls';
 import { Tail } from '../shared/layout';
-import { shortName, withValue, type Form } from './form';
+import { shortName, withValue } from '../shared/values';
+import type { Form } from './form';
 
 function MatchSummary({ match }: { match: ExpertMatch }): VNode {
   const { matched, renamed, head, absent, similarity } = match;

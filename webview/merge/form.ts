@@ -90,22 +90,3 @@ export function withTuningLeftOpen(step: MergeStep, form: Form, specs: Parameter
   const fixed = specs.filter((spec) => spec.name in form.parameters || !canTune(form, spec));
   return { ...step, parameters: valuesFor(fixed, step.parameters) };
 }
-
-/** Sets a value, or with empty text goes back to the default. Text that reads as a number becomes one. */
-export function withValue(
-  values: ParameterValues = {},
-  name: string,
-  value: ParameterValues[string],
-): ParameterValues {
-  const others = Object.fromEntries(Object.entries(values).filter(([key]) => key !== name));
-  if (typeof value !== 'string') return { ...others, [name]: value };
-  if (value.trim() === '') return others;
-  return { ...others, [name]: String(Number(value)) === value ? Number(value) : value };
-}
-
-/** What tells one model's path from another's, until the worker has named it. */
-export function shortName(path: string): string {
-  const [file, folder] = path.split(/[\\/]/).reverse();
-  const cached = /models--(?:[^\\/]+?--)?([^\\/]+)[\\/]snapshots/.exec(path)?.[1];
-  return /^model\.(safetensors|onnx)/.test(file) ? (cached ?? folder) : file;
-}

@@ -12,8 +12,9 @@ interface Props {
   count: number;
   /** The row that the keyboard acts on, which is kept in view. */
   cursor: number;
-  onCursor(index: number): void;
-  onKey?(key: string): boolean;
+  multiple?: boolean;
+  onCursor(index: number, event: KeyboardEvent): void;
+  onKey?(key: string, event: KeyboardEvent): boolean;
   /** Rows take the given id, so that a screen reader can follow the cursor. */
   row(index: number, id: string): VNode;
 }
@@ -25,6 +26,7 @@ export function VirtualList({
   label,
   count,
   cursor,
+  multiple,
   onCursor,
   onKey,
   row,
@@ -51,8 +53,8 @@ export function VirtualList({
       Home: -count,
     };
     if (event.key in steps && count > 0)
-      onCursor(Math.max(0, Math.min(count - 1, cursor + steps[event.key])));
-    else if (!onKey?.(event.key)) return;
+      onCursor(Math.max(0, Math.min(count - 1, cursor + steps[event.key])), event);
+    else if (!onKey?.(event.key, event)) return;
     event.preventDefault();
   };
 
@@ -64,6 +66,7 @@ export function VirtualList({
       ref={viewport}
       role={role}
       aria-label={label}
+      aria-multiselectable={multiple}
       aria-activedescendant={cursor >= 0 ? `${id}-${cursor}` : undefined}
       tabIndex={0}
       onKeyDown={onKeyDown}

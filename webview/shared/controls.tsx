@@ -131,9 +131,11 @@ export function TextField({
   };
   // As an attribute it is only the starting value, so a render does not undo what is being typed.
   const contents = onInput ? { value } : { key: value, initialValue: value };
+  // The toolkit calls it "Text field" when it is put on the page.
+  const ref = (field: Element | null): void => field?.setAttribute('aria-label', label);
   return element(
     'vscode-text-field',
-    { 'aria-label': label, placeholder, ...contents, ...listeners },
+    { ref, placeholder, ...contents, ...listeners },
     icon && <Icon name={icon} slot="start" />,
   );
 }
@@ -141,6 +143,7 @@ export function TextField({
 export function Slider({
   label,
   onInput,
+  onCommit,
   ...range
 }: {
   label: string;
@@ -149,6 +152,8 @@ export function Slider({
   max: number;
   step: number;
   onInput(value: number): void;
+  /** On letting go. */
+  onCommit?(value: number): void;
 }): VNode {
   return (
     <input
@@ -156,6 +161,7 @@ export function Slider({
       aria-label={label}
       {...range}
       onInput={(event) => onInput(Number(event.currentTarget.value))}
+      onChange={(event) => onCommit?.(Number(event.currentTarget.value))}
     />
   );
 }

@@ -108,8 +108,20 @@ export function Notices({
   );
 }
 
-export function Failure({ error }: { error: unknown }): VNode {
-  if (!(error instanceof InputError)) return <Notice kind="error">{messageOf(error)}</Notice>;
+export function Failure({
+  error,
+  children,
+}: {
+  error: unknown;
+  children?: ComponentChildren;
+}): VNode {
+  if (!(error instanceof InputError))
+    return (
+      <Notice kind="error">
+        <p>{messageOf(error)}</p>
+        {children}
+      </Notice>
+    );
   return (
     <Notice kind="error">
       <p class="muted">{error.subject}</p>
@@ -117,6 +129,7 @@ export function Failure({ error }: { error: unknown }): VNode {
         <strong>{error.problem}</strong>
       </p>
       <p>{error.advice}</p>
+      {children}
     </Notice>
   );
 }

@@ -1,12 +1,15 @@
 import * as vscode from 'vscode';
 import { runAndCompare } from '../panels';
 import { freshOutput, pickOutput } from '../pickers';
+import { outputFor } from '../plan/names';
 import type { Services } from '../services';
 
 const RECIPE_FILE = /\.ya?ml$/i;
 
 async function chooseRecipe(chosen: vscode.Uri | undefined): Promise<vscode.Uri | undefined> {
-  const active = vscode.window.activeTextEditor?.document.uri;
+  const tab = vscode.window.tabGroups.activeTabGroup.activeTab?.input;
+  const active =
+    tab instanceof vscode.TabInputCustom ? tab.uri : vscode.window.activeTextEditor?.document.uri;
   if (chosen ?? (active && RECIPE_FILE.test(active.path))) return chosen ?? active;
   return (
     await vscode.window.showOpenDialog({
@@ -24,8 +27,10 @@ export async function runRecipe(services: Services, [chosen]: vscode.Uri[]): Pro
     .find((document) => document.isDirty && document.uri.fsPath === uri.fsPath)
     ?.save();
   const recipe = await services.worker.request('readRecipe', { path: uri.fsPath });
-  await services.worker.request('checkMerge', { step: recipe.steps[0].merge });
-  const out = await pickOutput(freshOutput());
+  await services.worker.request('checkRecipe', { recipe });
+  const out = await pickOutput(
+    recipe.steps.some(({ quantize }) => quantize) ? outputFor(uri.fsPath) : freshOutput(),
+  );
   // The save dialog has already asked about replacing.
   if (out !== null)
     await runAndCompare(services, { recipe, out, recipeFile: uri.fsPath, confirmed: true });

@@ -1,10 +1,10 @@
 import type { VNode } from 'preact';
 import { formatCount, formatInteger, formatPercent } from '../../src/protocol/format';
 import type { MergeReport } from '../../src/protocol/merge';
-import { ChartCard } from '../charts/ChartCard';
+import { ChartCards } from '../charts/ChartCard';
 import { Facts, Notices } from '../shared/layout';
 
-export function ReportView({ report }: { report: MergeReport }): VNode {
+export function MergeReportView({ report }: { report: MergeReport }): VNode {
   const measured = report.conflictRate !== null;
   return (
     <>
@@ -23,9 +23,7 @@ export function ReportView({ report }: { report: MergeReport }): VNode {
       />
       <Notices notes={report.notes} />
       <div class="cards">
-        {report.charts.map((chart) => (
-          <ChartCard key={chart.title} chart={chart} />
-        ))}
+        <ChartCards charts={report.charts} />
       </div>
     </>
   );

@@ -1,24 +1,40 @@
 import type { VNode } from 'preact';
 import type { ParameterSpec, ParameterValue } from '../../src/protocol/methods';
-import { Checkbox, Dropdown, Slider, TextField } from '../shared/controls';
+import { Checkbox, Dropdown, Slider, TextField } from './controls';
 
 interface Props {
   spec: ParameterSpec;
   /** What the user set, or else what the method will use. */
   value: ParameterValue | undefined;
-  expertCount: number;
+  expertCount?: number;
   /** Set when there is data to tune this parameter on. */
   tuning?: 'tuned' | 'fixed';
   /** Empty text goes back to the default. */
   onChange(value: ParameterValue): void;
+  /** If given, it follows a slider that is being dragged, and `onChange` comes once, at the end. */
+  onDrag?(value: number): void;
+  /** Choices that are shown but cannot be made. */
+  unavailable?: string[];
 }
 
 /** The control that a parameter's declaration calls for. */
-export function ParameterField({ spec, value, expertCount, tuning, onChange }: Props): VNode {
+export function ParameterField({
+  spec,
+  value,
+  expertCount = 0,
+  tuning,
+  onChange,
+  onDrag,
+  unavailable,
+}: Props): VNode {
   const { name, type, choices, slider } = spec;
   const text = String(value ?? '');
   const options = [...(spec.default === undefined ? [''] : []), ...(choices ?? [])].map(
-    (choice) => ({ value: choice, label: choice || 'default' }),
+    (choice) => ({
+      value: choice,
+      label: choice || 'default',
+      disabled: unavailable?.includes(choice),
+    }),
   );
   return (
     <div class="parameter">
@@ -35,7 +51,8 @@ export function ParameterField({ spec, value, expertCount, tuning, onChange }: P
               {...slider}
               max={slider.max === 'experts' ? Math.max(1, expertCount) : slider.max}
               value={Number(value ?? slider.min)}
-              onInput={onChange}
+              onInput={onDrag ?? onChange}
+              onCommit={onDrag && onChange}
             />
           )}
           {choices ? (

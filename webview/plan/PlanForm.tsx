@@ -1,0 +1,144 @@
+// What holds for the whole model: its data, its method and their parameters.
+import type { VNode } from 'preact';
+import type { MethodCatalog, ParameterSpec } from '../../src/protocol/methods';
+import type { QuantizePreview } from '../../src/protocol/quantize';
+import type { QuantizeStep } from '../../src/protocol/recipe';
+import { Dropdown, Icon, IconButton } from '../shared/controls';
+import { Tail } from '../shared/layout';
+import { ParameterField } from '../shared/ParameterField';
+import { typedValue } from '../shared/values';
+import { methodParameters, type Offer } from './offers';
+import type { Editing } from './usePlan';
+
+const IN_VIEW = ['format', 'bits', 'granularity'];
+
+export type DataKey = 'data' | 'test_data';
+
+interface Props extends Editing {
+  step: QuantizeStep;
+  catalog: MethodCatalog;
+  offers: Offer[];
+  preview?: QuantizePreview;
+  onPickData(key: DataKey): void;
+}
+
+export function PlanForm({
+  step,
+  catalog,
+  offers,
+  preview,
+  edit,
+  tryOut,
+  onPickData,
+}: Props): VNode {
+  const method = offers.find(({ value }) => value === step.method)?.method;
+  const all = [
+    ...methodParameters(step, catalog),
+    ...catalog.layerOptions,
+    ...catalog.quantizeOptions,
+  ];
+  const specs = all.filter(
+    ({ name }, index) => all.findIndex((each) => each.name === name) === index,
+  );
+  const valueOf = ({ name, default: usual }: ParameterSpec): ParameterSpec['default'] =>
+    step.parameters?.[name] ?? preview?.parameters[name] ?? usual;
+  const grouped = specs.some((spec) => spec.name === 'granularity' && valueOf(spec) === 'group');
+  const inView = grouped ? [...IN_VIEW, 'group_size'] : IN_VIEW;
+
+  function field(declared: ParameterSpec): VNode {
+    const { name } = declared;
+    const isFormat = name === 'format';
+    // Until a format is chosen, the field shows the one that follows from the plan.
+    const usual = isFormat && !step.parameters?.format ? preview?.format : declared.default;
+    // A slider has no place for "not set".
+    const slider = usual === undefined ? undefined : declared.slider;
+    const spec = { ...declared, default: usual, slider };
+    return (
+      <ParameterField
+        key={name}
+        spec={spec}
+        value={valueOf(spec)}
+        unavailable={
+          isFormat && preview
+            ? spec.choices?.filter((choice) => !preview.formats.some((each) => each === choice))
+            : undefined
+        }
+        onChange={(next) => edit({ parameters: { [name]: typedValue(next) } })}
+        onDrag={(next) => tryOut({ parameters: { [name]: next } })}
+      />
+    );
+  }
+
+  function dataField(key: DataKey, label: string): VNode {
+    const path = step[key];
+    if (path === undefined)
+      return (
+        <button class="add" onClick={() => onPickData(key)}>
+          <Icon name="add" /> Choose {label}…
+        </button>
+      );
+    return (
+      <div class="model">
+        <div class="name">
+          <Tail text={path.split(/[\\/]/).slice(-2).join('/')} title={path} />
+          <IconButton icon="edit" label={`Choose other ${label}`} onClick={() => onPickData(key)} />
+          <IconButton
+            icon="close"
+            label={`Remove the ${label}`}
+            onClick={() => edit({ [key]: null })}
+          />
+        </div>
+      </div>
+    );
+  }
+
+  const unknown = method ? [] : [{ value: step.method, label: step.method, disabled: true }];
+  return (
+    <>
+      <section class="field">
+        <h2>Data</h2>
+        {dataField('data', 'data')}
+      </section>
+      <section class="field">
+        <h2>Method</h2>
+        <div class="parameter">
+          <Dropdown
+            label="Method"
+            value={step.method}
+            choices={[...unknown, ...offers].map(({ value, label, disabled }) => ({
+              value,
+              label,
+              disabled,
+            }))}
+            onChange={(id) => id !== step.method && edit({ method: id })}
+          />
+          <p class="muted" title={method?.citation}>
+            {method?.purpose}
+          </p>
+        </div>
+        {inView.flatMap((name) => specs.filter((spec) => spec.name === name)).map(field)}
+        <details>
+          <summary>More options</summary>
+          {specs.filter(({ name }) => !inView.includes(name)).map(field)}
+          <div class="parameter">
+            {dataField('test_data', 'test data')}
+            <p class="muted">Without it, accuracy is measured on half of the data.</p>
+          </div>
+        </details>
+        {offers.some(({ refusal }) => refusal) && (
+          <details>
+            <summary>Methods that do not apply</summary>
+            {offers.map(
+              ({ value, method: { title }, refusal }) =>
+                refusal && (
+                  <p key={value} class="parameter muted">
+                    {title}: {refusal}
+                  </p>
+                ),
+            )}
+          </details>
+        )}
+      </section>
+    </>
+  );
+}

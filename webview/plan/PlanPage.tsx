@@ -1,0 +1,180 @@
+import type { VNode } from 'preact';
+import { useState } from 'preact/hooks';
+import { plural } from '../../src/protocol/format';
+import type { MethodCatalog } from '../../src/protocol/methods';
+import type { Plan, PlanEdit } from '../../src/protocol/plan';
+import type { LayerOutcome } from '../../src/protocol/quantize';
+import type { LayerRule } from '../../src/protocol/recipe';
+import { host } from '../host';
+import { Failure, Notices, ProgressBar } from '../shared/layout';
+import { RunBar } from '../shared/RunBar';
+import { selectionOf, type Selection } from '../shared/selection';
+import { TableCard, type Order } from '../shared/TableCard';
+import { Fault } from './Fault';
+import { LayerCharts } from './LayerCharts';
+import { DAMAGE, layerColumns, layerTitle } from './layerColumns';
+import { FindingCharts, MeasureBar, type Findings } from './Measuring';
+import { useOffers, withoutOrphans } from './offers';
+import { PlanForm, type DataKey } from './PlanForm';
+import { RuleList } from './RuleList';
+import { SelectionBar } from './SelectionBar';
+import { Summary } from './Summary';
+import type { OpenPlan } from './usePlan';
+import { usePreview } from './usePreview';
+
+interface Props extends OpenPlan {
+  plan: Plan;
+  model: string;
+  catalog: MethodCatalog;
+  firstOut: string;
+}
+
+function worstOf(layers: LayerOutcome[]): string | undefined {
+  return layers.toSorted((a, b) => b.error - a.error).at(0)?.name;
+}
+
+export function PlanPage(props: Props): VNode {
+  const { plan, model, catalog, unreadable, refused } = props;
+  const { step, recipe } = plan;
+  const [out, setOut] = useState(props.firstOut);
+  const [sideError, setSideError] = useState<unknown>();
+  const [order, setOrder] = useState<Order>({ descending: false });
+  const [chosen, setChosen] = useState<Selection>();
+  const [found, setFound] = useState<Findings & { source: string }>();
+
+  // Only its ending bears on the plan, so typing a name asks for nothing.
+  const ending = /\.(onnx|safetensors)$/i.exec(out.trim())?.[0];
+  const request = { step, seed: recipe.seed, out: ending && `output${ending}` };
+  const { value: previewed, error, progress } = usePreview(request);
+  const preview = previewed?.preview;
+  const fault = unreadable ?? error;
+  const offers = useOffers(
+    step,
+    catalog.quantizeMethods,
+    preview !== undefined || error !== undefined,
+  );
+
+  // It starts on the layer that suffers most, and then stays where it is.
+  const layers = preview?.layers ?? [];
+  const known = layers.some(({ name }) => name === chosen?.cursor);
+  const selection = known && chosen ? chosen : selectionOf(worstOf(layers));
+  if (!known && layers.length > 0) setChosen(selection);
+
+  const sourceOf = (data?: string): string => JSON.stringify([model, data]);
+  const findings: Findings = found?.source === sourceOf(step.data) ? found : {};
+
+  const edit = (change: PlanEdit): void => {
+    setSideError(undefined);
+    props.edit(withoutOrphans(step, change, catalog));
+  };
+  async function pickData(key: DataKey): Promise<string | null> {
+    const path = await host.request('pickData', { model });
+    if (path !== null) edit({ [key]: path });
+    return path;
+  }
+  const ruleProps = {
+    rules: step.layers ?? [],
+    specs: catalog.layerOptions,
+    methods: offers.map(({ value, label, disabled }) => ({ value, label, disabled })),
+    onChange: (rules: LayerRule[]) => edit({ layers: rules }),
+  };
+  const matches = new Map(
+    previewed?.request.step.layers?.map(({ match }, index) => [
+      match,
+      preview?.matches[index] ?? [],
+    ]),
+  );
+  const otherSteps = recipe.steps.length - 1;
+
+  return (
+    <div class="plan">
+      <div class="top">
+        <Summary
+          model={model}
+          preview={preview}
+          methods={catalog.quantizeMethods}
+          stale={fault !== undefined}
+          progress={progress}
+          onError={setSideError}
+        />
+        {fault !== undefined && <Fault error={fault} />}
+        {(refused ?? sideError) !== undefined && <Failure error={refused ?? sideError} />}
+      </div>
+      <aside>
+        <div class="form" inert={unreadable !== undefined}>
+          <PlanForm
+            step={step}
+            catalog={catalog}
+            offers={offers}
+            preview={preview}
+            edit={edit}
+            tryOut={props.tryOut}
+            onPickData={(key) => void pickData(key).catch(setSideError)}
+          />
+          <RuleList
+            {...ruleProps}
+            matches={matches}
+            onShowLayers={(names) => setChosen({ ...selectionOf(names[0]), names: new Set(names) })}
+          />
+        </div>
+        <div class="warnings">
+          <Notices warnings={preview?.warnings} />
+        </div>
+        <RunBar
+          verbs={[
+            otherSteps > 0 ? `Run all ${plural(otherSteps + 1, 'step')}` : 'Quantize',
+            'Quantized',
+          ]}
+          out={out}
+          onOut={setOut}
+          run={
+            preview && fault === undefined
+              ? (to, call) => host.request('runPlan', { out: to }, call)
+              : undefined
+          }
+        />
+      </aside>
+      <main class="page">
+        {!previewed && fault === undefined && <ProgressBar progress={progress} />}
+        {previewed && preview && (
+          <>
+            <MeasureBar
+              request={fault === undefined ? request : undefined}
+              bytes={preview.bytes}
+              pickData={() => pickData('data')}
+              onRules={ruleProps.onChange}
+              onFound={(more, data) => {
+                setFound({ ...findings, ...more, source: sourceOf(data) });
+                if (!more.sensitivity) return;
+                setOrder({ by: DAMAGE, descending: true });
+                setChosen(selectionOf(more.sensitivity.layers.at(0)?.name));
+              }}
+            />
+            <TableCard
+              id="plan"
+              caption="Select one, or several with Shift or Ctrl, and change their settings below."
+              nameLabel="Layer"
+              rows={layers}
+              titleOf={layerTitle}
+              columns={layerColumns(preview, findings.sensitivity)}
+              order={order}
+              onOrder={setOrder}
+              multiple
+              selection={selection}
+              onSelect={setChosen}
+            >
+              <div inert={unreadable !== undefined}>
+                <SelectionBar {...ruleProps} layers={layers} names={selection.names} />
+              </div>
+            </TableCard>
+            {selection.cursor !== undefined && (
+              <LayerCharts request={previewed.request} layer={selection.cursor} />
+            )}
+            <FindingCharts {...findings} />
+            <Notices notes={preview.notes} />
+          </>
+        )}
+      </main>
+    </div>
+  );
+}
