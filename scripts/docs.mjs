@@ -21,7 +21,7 @@ function parameterTable(specs) {
 }
 
 function section({ id, title, purpose, citation, needs, parameters }) {
-  const needed = [needs.base && 'a base', needs.fisher && 'Fisher values']
+  const needed = [needs.base && 'a base', needs.fisher && 'Fisher values', needs.data && 'data']
     .filter(Boolean)
     .join(' and ');
   const facts = [purpose, needed && `Needs ${needed}.`].filter(Boolean).join(' ');
@@ -29,7 +29,7 @@ function section({ id, title, purpose, citation, needs, parameters }) {
     `## \`${id}\`: ${title}`,
     facts,
     citation && `Source: ${citation}.`,
-    parameterTable(parameters),
+    parameters.length > 0 && parameterTable(parameters),
   ];
 }
 
@@ -38,10 +38,13 @@ const methods = JSON.parse(
 );
 const parts = [
   '# Methods',
-  'Written by `npm run docs` from the declarations in `src/methods`. [Merging](merging.md) gives the exact rules.',
-  ...methods.flatMap(section),
-  '## Every merge',
-  parameterTable(methods[0].options),
+  'Written by `npm run docs` from the declarations in `src/methods`. [Merging](merging.md) and [Quantizing](quantizing.md) give the exact rules.',
+  ...Object.entries({ merge: 'Every merge', quantize: 'Every quantization' }).flatMap(
+    ([kind, heading]) => {
+      const ofKind = methods.filter((method) => method.kind === kind);
+      return [...ofKind.flatMap(section), `## ${heading}`, parameterTable(ofKind[0].options)];
+    },
+  ),
 ];
 const path = join(root, 'docs', 'methods.md');
 const text = await format(parts.filter(Boolean).join('\n\n'), {

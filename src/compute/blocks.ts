@@ -33,7 +33,7 @@ export function forEachRun(
 ): void {
   const blocksPerRow = Math.ceil(columns / blockColumns);
   let [row, column] = [Math.floor(start / columns), start % columns];
-  for (let done = 0; done < count; ) {
+  for (let done = 0; done < count;) {
     const across = Math.floor(column / blockColumns);
     const length = Math.min(count - done, Math.min(columns, (across + 1) * blockColumns) - column);
     visit(done, (done += length), Math.floor(row / blockRows) * blocksPerRow + across);
@@ -43,7 +43,11 @@ export function forEachRun(
 }
 
 /** `elements` are the tensor's from its `start`th on. */
-export function multiplyByBlocks(elements: Float32Array, start: number, factors: BlockValues): void {
+export function multiplyByBlocks(
+  elements: Float32Array,
+  start: number,
+  factors: BlockValues,
+): void {
   forEachRun(factors, start, elements.length, (from, to, block) => {
     const factor = factors.values[block];
     for (let at = from; at < to; at++) elements[at] *= factor;

@@ -41,6 +41,13 @@ interface Pairing extends Omit<ModelDiff, 'overall' | 'tensors'> {
 
 const pairings = new RecentCache<Pairing>(8);
 
+/** A graph that we wrote keeps its shapes, axes and activation ranges under numbered names. */
+function weightNames(tensors: Tensor[]): string[] {
+  return tensors
+    .filter(({ name, count }) => count > 8 || !/^constant~\d+$/.test(name))
+    .map(({ name }) => name);
+}
+
 function quantizationNotes({ label, tensors, quantization }: Checkpoint): string[] {
   const views = tensors.filter(({ quantized }) => quantized).length;
   if (views > 0)
@@ -105,8 +112,8 @@ async function pairUp(request: DiffRequest): Promise<Pairing> {
     const pairing: Pairing = {
       labels: { a: a.label, b: b.label },
       pairs: new Map(),
-      onlyInA: a.tensors.filter((tensor) => !inB.has(tensor)).map(({ name }) => name),
-      onlyInB: b.tensors.filter((tensor) => !matched.has(tensor)).map(({ name }) => name),
+      onlyInA: weightNames(a.tensors.filter((tensor) => !inB.has(tensor))),
+      onlyInB: weightNames(b.tensors.filter((tensor) => !matched.has(tensor))),
       skipped: [],
       notes: [...a.warnings, ...b.warnings],
     };

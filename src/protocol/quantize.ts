@@ -61,7 +61,7 @@ export interface QuantizeOutcome {
   format: OutputFormat;
   /** With defaults filled in. */
   parameters: ParameterValues;
-  /** In the order they run, or else in the natural order of their names. */
+  /** In the order they run, or for a safetensors output in the natural order of their names. */
   layers: LayerOutcome[];
   /** Over the weights of all layers together. */
   error: number;

@@ -50,7 +50,7 @@ test('answers every query on weights, with tiles as typed arrays', async () => {
     region,
     size,
   };
-  const onWeights = QUERIES.filter((name) => name !== 'evaluate' && name !== 'mergeAccuracy');
+  const onWeights = QUERIES.slice(0, QUERIES.indexOf('evaluate'));
   const answers = Object.fromEntries(
     await Promise.all(onWeights.map(async (name) => [name, await ask(name, request)])),
   );
@@ -88,6 +88,17 @@ test('runs models on data', async () => {
   const { output } = await ask('runRecipe', { recipe, out: join(scratch(), 'out'), force: false });
   const { tasks } = await ask('mergeAccuracy', { path: output, data: [data] });
   expect(tasks).toMatchObject([{ base: 0.736, expert: 0.812, result: 0.812 }]);
+});
+
+test('previews, scans and fits a quantization plan', async () => {
+  const { ask } = startWorker();
+  const model = join(root, 'media', 'sample', 'depthwise');
+  const plan = { step: { model, method: 'rtn', data: model, parameters: { scan_samples: 4 } } };
+  const { layers, bytes } = await ask('previewQuantization', plan);
+  expect((await ask('layerGrid', { ...plan, layer: layers[0].name })).grid.count).toBe(256);
+  expect((await ask('scanSensitivity', plan)).layers).toHaveLength(layers.length);
+  const megabytes = (0.9 * bytes) / 1e6;
+  expect((await ask('fitToSize', { ...plan, megabytes })).bytes).toBeLessThanOrEqual(0.9 * bytes);
 });
 
 test('saves, reads and runs a recipe, and carries on after bad input', async () => {

@@ -1,3 +1,5 @@
+import { canEncode } from '../../compute/codec';
+import { isFloat } from '../../compute/dtypes';
 import type { Checkpoint } from '../types';
 
 /**
@@ -6,4 +8,10 @@ import type { Checkpoint } from '../types';
  */
 export function floatView(checkpoint: Checkpoint): Checkpoint {
   return checkpoint.floats ?? checkpoint;
+}
+
+/** What shows that a model holds codes rather than weights, if anything does. */
+export function signOfQuantization({ quantization, tensors }: Checkpoint): string | undefined {
+  const code = tensors.find(({ dtype }) => isFloat(dtype) && !canEncode(dtype));
+  return quantization ?? (code && `"${code.name}" is ${code.dtype}`);
 }

@@ -7,9 +7,9 @@ import {
   sameShape,
   type Counterparts,
 } from '../../checkpoint/names';
+import { signOfQuantization } from '../../checkpoint/quantized';
 import type { Checkpoint, Tensor } from '../../checkpoint/types';
 import { differByVocabulary, unequalVocabularies } from '../../checkpoint/vocabulary';
-import { canEncode } from '../../compute/codec';
 import { isFloat } from '../../compute/dtypes';
 import { InputError } from '../../protocol/errors';
 import { formatList, formatNumber, formatShape, plural } from '../../protocol/format';
@@ -40,9 +40,9 @@ export interface AlignmentRules {
   vocabulary: MergeOptions['vocabulary'];
 }
 
-export function checkMergeable({ path, quantization, tensors, byName }: Checkpoint): void {
-  const code = tensors.find(({ dtype }) => isFloat(dtype) && !canEncode(dtype));
-  const evidence = quantization ?? (code && `"${code.name}" is ${code.dtype}`);
+export function checkMergeable(checkpoint: Checkpoint): void {
+  const { path, tensors, byName } = checkpoint;
+  const evidence = signOfQuantization(checkpoint);
   if (evidence) {
     throw new InputError(
       path,

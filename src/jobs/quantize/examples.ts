@@ -1,16 +1,11 @@
 // The examples that a quantization learns from, and the others that it is tested on.
-import { realPath } from '../../checkpoint/files';
-import type { Batch, Dataset } from '../../data/types';
+import type { Batch } from '../../data/types';
 import { allOf, splitInTwo, spread } from '../../evaluate/samples';
 import type { Example } from '../../methods/quantize/model/draft';
 import { InputError } from '../../protocol/errors';
+import { holdSameExamples, type Examples } from '../running/examples';
 import { openDataFor } from '../running/runnable';
 import type { QuantizePlan } from './plan';
-
-export interface Examples {
-  data: Dataset;
-  indices: number[];
-}
 
 export interface Split {
   calibration?: Examples;
@@ -28,18 +23,12 @@ export async function openExamples(
       runnable && path !== undefined ? await openDataFor(runnable, path, parameters) : undefined;
     return data && { data, indices: allOf(data.size) };
   };
-  const isSame =
-    step.data !== undefined &&
-    step.test_data !== undefined &&
-    realPath(step.data) === realPath(step.test_data);
-  const [calibration, test] = [
-    await open(step.data),
-    await open(isSame ? undefined : step.test_data),
-  ];
+  const [calibration, test] = [await open(step.data), await open(step.test_data)];
   if (parameters.test_samples === 0) return { calibration };
-  if (test ?? !calibration) return { calibration, test };
-  // Bits per layer may have been chosen on the first half in the editor, so it is never the test.
-  const { data } = calibration as Examples;
+  if (!calibration || (test && !holdSameExamples(calibration.data, test.data)))
+    return { calibration, test };
+  // Also where nothing learns: the editor may have fitted the bits, and methods stay comparable.
+  const { data } = calibration;
   const halves = splitInTwo(data.size, seed);
   if (learns && halves.tuning.length === 0)
     throw new InputError(
@@ -47,10 +36,9 @@ export async function openExamples(
       'It has one example, which cannot serve both calibration and the test.',
       'Give more examples, or set test_samples=0.',
     );
-  const wasScanned = learns || (step.layers ?? []).length > 0;
   return {
     calibration: { data, indices: halves.tuning },
-    test: { data, indices: wasScanned ? halves.test : allOf(data.size) },
+    test: { data, indices: halves.test },
   };
 }
 

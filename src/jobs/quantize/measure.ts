@@ -17,8 +17,8 @@ import { CancelledError, InputError, messageOf } from '../../protocol/errors';
 import { formatShape } from '../../protocol/format';
 import { ProgressMeter } from '../../protocol/progress';
 import type { Latency } from '../../protocol/quantize';
+import type { Examples } from '../running/examples';
 import { predictorOf, type Runnable } from '../running/runnable';
-import type { Examples } from './examples';
 
 const USUAL_TOKENS = 64;
 const USUAL_SIDE = 224;

@@ -1,7 +1,7 @@
 // Opens the model to quantize, with its graph if the plan needs one.
 import { groupBy } from '../../analysis/modules';
+import { signOfQuantization } from '../../checkpoint/quantized';
 import type { Checkpoint } from '../../checkpoint/types';
-import { canEncode } from '../../compute/codec';
 import { isFloat } from '../../compute/dtypes';
 import type { Graph } from '../../graph/types';
 import { layersByName } from '../../methods/quantize/model/layers';
@@ -23,12 +23,11 @@ export interface Source {
 // Editing a plan changes its settings but not this, which is the part that reads files.
 const sources = new RecentCache<Source>(4);
 
-export function checkNotQuantized({ path, quantization, tensors }: Checkpoint): void {
-  const code = tensors.find(({ dtype }) => isFloat(dtype) && !canEncode(dtype));
-  const evidence = quantization ?? (code && `"${code.name}" is ${code.dtype}`);
+export function checkNotQuantized(checkpoint: Checkpoint): void {
+  const evidence = signOfQuantization(checkpoint);
   if (evidence)
     throw new InputError(
-      path,
+      checkpoint.path,
       `The model is already quantized (${evidence}).`,
       'Quantize the float model that it was made from.',
     );

@@ -2,7 +2,14 @@ import { existsSync } from 'node:fs';
 import { homedir } from 'node:os';
 import { resolve } from 'node:path';
 import type { ParameterValues } from '../../protocol/methods';
-import type { Recipe, Step } from '../../protocol/recipe';
+import type { LayerRule, Recipe, Step } from '../../protocol/recipe';
+
+function inOneOrder({ match, ...settings }: LayerRule): LayerRule {
+  return {
+    match,
+    ...Object.fromEntries(Object.entries(settings).sort(([a], [b]) => (a < b ? -1 : 1))),
+  };
+}
 
 /** Makes every path absolute: under the first of `folders` that has it, or else under the first. */
 export function resolvePaths(recipe: Recipe, folders: string[]): Recipe {
@@ -49,7 +56,7 @@ export function resolvePaths(recipe: Recipe, folders: string[]): Recipe {
           data: findIfGiven(data),
           test_data: findIfGiven(testData),
           parameters: withGraph(parameters),
-          layers,
+          layers: layers?.map(inOneOrder),
         },
       };
     }

@@ -46,7 +46,16 @@ function quantizationNotes(checkpoint: Checkpoint | undefined): string[] {
 }
 
 function bodyByName(host: Checkpoint, donor: Checkpoint): Body {
-  if (donor.format === 'safetensors') checkDequantized(floatView(donor));
+  // Its weights alone are not the model: its graph may round activations, or hold folded BatchNorms.
+  if (donor.format === 'onnx' && donor.quantization) {
+    const problem = `It has no head for the task of ${host.path}, and a quantized graph cannot run under another's.`;
+    throw new InputError(
+      donor.path,
+      problem,
+      'Quantize a model that has the head; a merge gets one with head=EXPERT.',
+    );
+  }
+  checkDequantized(floatView(donor));
   const counterparts = matchTensors(host, floatView(donor));
   if (counterparts.size * 2 < host.tensors.length) {
     throw new InputError(
@@ -105,6 +114,10 @@ async function contestOf(
   };
 }
 
+function besideFilesOf({ config, folder }: Checkpoint, model: Checkpoint): Checkpoint {
+  return { ...model, config, folder, floats: model.floats && { ...model.floats, config, folder } };
+}
+
 function alone(model: Runnable): Contest {
   return { graphs: [model], predictors: [predictorOf(model)], notes: [] };
 }
@@ -121,8 +134,7 @@ export async function evaluateModel(
     request.parameters ?? {},
   ) as RunOptions;
   const opened = await openModel(request.model);
-  const checkpoint =
-    origin && !opened.config ? { ...opened, config: origin.config, folder: origin.folder } : opened;
+  const checkpoint = origin && !opened.config ? besideFilesOf(origin, opened) : opened;
   const other = request.against === undefined ? undefined : await openModel(request.against);
   const { graphs, predictors, notes } = other
     ? await contestOf(checkpoint, other, options)

@@ -1,22 +1,15 @@
 // Each expert of a merge with its graph and its data, and bodies to run under its head.
-import { readFileSync } from 'node:fs';
-import { statIfPresent } from '../../../checkpoint/files';
 import { inputEmbedding, mayBeTied } from '../../../checkpoint/names';
 import type { Tensor } from '../../../checkpoint/types';
-import type { Dataset } from '../../../data/types';
 import { allOf, splitInTwo } from '../../../evaluate/samples';
 import { InputError } from '../../../protocol/errors';
 import type { ExpertEntry } from '../../../protocol/recipe';
+import { holdSameExamples, type Examples } from '../../running/examples';
 import { checkMemory, COPIES } from '../../running/memory';
 import type { RunOptions } from '../../running/options';
 import { openDataFor, openRunnable, type Body, type Runnable } from '../../running/runnable';
 import type { MergedTensor } from '../lineup';
 import type { MergePlan } from '../plan';
-
-export interface Examples {
-  data: Dataset;
-  indices: number[];
-}
 
 export interface Trial {
   name: string;
@@ -45,19 +38,6 @@ export function bodyMaker({ lineup }: MergePlan, position: number): Trial['bodyO
     const source = merged.get(tensor) ?? (isTiedCopy(tensor) ? merged.get(embedding) : undefined);
     return source && values(source);
   };
-}
-
-/** By contents, because a copy of the tuning data is no test of it. */
-function holdSameExamples(a: Dataset, b: Dataset): boolean {
-  const same = (path: string, other: string): boolean =>
-    path === other ||
-    (statIfPresent(path)?.size === statIfPresent(other)?.size &&
-      readFileSync(path).equals(readFileSync(other)));
-  return (
-    a.size === b.size &&
-    a.files.length === b.files.length &&
-    a.files.every((path, at) => same(path, b.files[at]))
-  );
 }
 
 /** With `learns`, and no separate test data, half of each expert's data is set aside for the test. */

@@ -12,21 +12,34 @@ const TIED_HEADS = [
   'vocab_projector',
 ];
 
+const VIT_MODULES: Record<string, string> = {
+  'attention.attention.query': 'attention.q_proj',
+  'attention.attention.key': 'attention.k_proj',
+  'attention.attention.value': 'attention.v_proj',
+  'attention.output.dense': 'attention.o_proj',
+  'intermediate.dense': 'mlp.fc1',
+  'output.dense': 'mlp.fc2',
+};
+
 export function whyNotCompressed(checkpoint: Checkpoint, layer: Layer): string | undefined {
   const tensor = checkpoint.byName.get(layer.name);
   if (layer.kind === 'convolution') return 'kept, since compressed-tensors holds no convolutions';
   if (layer.axis !== 0) return "kept, since compressed-tensors does not hold GPT-2's Conv1D";
   if (!layer.name.endsWith('.weight'))
     return 'kept, since compressed-tensors holds only the weights of modules';
-  if (layer.kind === 'embedding')
-    return 'kept, since loaders of compressed-tensors expect float embeddings';
-  if (
-    tensor &&
-    checkpoint.config?.tie_word_embeddings !== false &&
-    mayBeTied(tensor, inputEmbedding(checkpoint))
-  )
-    return 'kept, since loaders tie it to the embedding';
-  return undefined;
+  // The format has a place for embeddings, but transformers fails to load them from it.
+  if (layer.kind === 'embedding') return 'kept, since transformers loads only float embeddings';
+  const mayTie = checkpoint.config?.tie_word_embeddings !== false;
+  return tensor && mayTie && mayBeTied(tensor, inputEmbedding(checkpoint))
+    ? 'kept, since loaders tie it to the embedding'
+    : undefined;
+}
+
+/** A loader matches targets against its own modules' names, and transformers 5 renames those of ViT. */
+function namesOf({ module }: Layer): string[] {
+  const [, stem, index, part] = /^(.*)encoder\.layer\.(\d+)\.(.+)$/.exec(module) ?? [];
+  const isVit = /^(vit|deit|beit)\.$/.test(stem) && Object.hasOwn(VIT_MODULES, part);
+  return isVit ? [module, `${stem}layers.${index}.${VIT_MODULES[part]}`] : [module];
 }
 
 function weightsEntry({ settings }: PlannedLayer): Record<string, unknown> {
@@ -48,10 +61,12 @@ export function compressionConfig(
   const groups = [...groupBy(layers, (layer) => JSON.stringify(weightsEntry(layer))).values()].sort(
     (a, b) => b.length - a.length,
   );
+  // By class where it can, which holds however a loader names its modules. A name overrides a class.
+  const [commonest] = groups;
   const quantized = new Set(layers.map(({ module }) => module));
   const kept = all
     .filter(({ kind, module }) => kind === 'linear' && !quantized.has(module))
-    .map(({ module }) => module);
+    .flatMap(namesOf);
   const format = 'pack-quantized';
   return {
     quant_method: 'compressed-tensors',
@@ -61,7 +76,7 @@ export function compressionConfig(
       groups.map((group, index) => [
         `group_${index}`,
         {
-          targets: index === 0 ? ['Linear'] : group.map(({ module }) => module),
+          targets: group === commonest ? ['Linear'] : group.flatMap(namesOf),
           weights: weightsEntry(group[0]),
           input_activations: null,
           format,

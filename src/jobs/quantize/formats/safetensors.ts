@@ -81,11 +81,12 @@ export function safetensorsWriter(model: Model, packed: boolean, shardBytes: num
     partsOf,
 
     fit(layer, { granularity, group_size: size }, adjust) {
+      const dtype = dtypeOf(checkpoint, layer);
+      // For floats too, so that they are the values that the packed form gives.
+      adjust({ scaleType: dtype === 'F64' ? 'F32' : dtype });
       if (!packed) return;
       const obstacle = whyNotCompressed(checkpoint, layer);
       if (obstacle) return adjust(null, obstacle);
-      const dtype = dtypeOf(checkpoint, layer);
-      adjust({ scaleType: dtype === 'F64' ? 'F32' : dtype });
       if (granularity === 'group' && widthOf(layer) % size !== 0)
         adjust(
           { granularity: 'channel' },

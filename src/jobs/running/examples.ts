@@ -1,0 +1,22 @@
+import { readFileSync } from 'node:fs';
+import { statIfPresent } from '../../checkpoint/files';
+import type { Dataset } from '../../data/types';
+
+/** Some of a data set's examples. */
+export interface Examples {
+  data: Dataset;
+  indices: number[];
+}
+
+/** By contents, because a copy of the tuning data is no test of it. */
+export function holdSameExamples(a: Dataset, b: Dataset): boolean {
+  const same = (path: string, other: string): boolean =>
+    path === other ||
+    (statIfPresent(path)?.size === statIfPresent(other)?.size &&
+      readFileSync(path).equals(readFileSync(other)));
+  return (
+    a.size === b.size &&
+    a.files.length === b.files.length &&
+    a.files.every((path, at) => same(path, b.files[at]))
+  );
+}
