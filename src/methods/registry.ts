@@ -8,7 +8,11 @@ import { linear } from './merge/linear';
 import { taskArithmetic } from './merge/taskArithmetic';
 import { ties } from './merge/ties';
 import type { QuantizeMethod } from './quantize/define';
+import { gptq } from './quantize/gptq';
 import { rtn } from './quantize/rtn';
+import { spiq } from './quantize/spiq';
+import { taptq } from './quantize/taptq';
+import { wes } from './quantize/wes';
 
 /** In the order they are offered. */
 export const MERGE_METHODS: MergeMethod[] = [
@@ -21,7 +25,7 @@ export const MERGE_METHODS: MergeMethod[] = [
 ];
 
 /** In the order they are offered. They run in this order too. */
-export const QUANTIZE_METHODS: QuantizeMethod[] = [rtn];
+export const QUANTIZE_METHODS: QuantizeMethod[] = [rtn, gptq, wes, spiq, taptq];
 
 function findMethod<Method extends MethodInfo>(methods: Method[], id: string): Method {
   const method = methods.find((candidate) => candidate.id === id);
