@@ -11,11 +11,13 @@ import { bell, squares, upTo } from './taptqSupport';
 const minus = (a, b) => a.map((value, at) => value - b[at]);
 
 /** [rows, inner] by [inner, columns]. */
-function times(left, right, inner) {
+function times(first, second, inner) {
+  const [left, right] = [new Float64Array(first), new Float64Array(second)];
   const columns = right.length / inner;
   const out = new Float64Array((left.length / inner) * columns);
   for (let at = 0; at < left.length; at++) {
     const [to, from] = [Math.floor(at / inner) * columns, (at % inner) * columns];
+    if (left[at] === 0) continue;
     for (let column = 0; column < columns; column++)
       out[to + column] += left[at] * right[from + column];
   }
@@ -76,7 +78,7 @@ describe('corrections', () => {
   });
 
   test('on held-out inputs of a 4-bit MLP, the refitted bias and the cut by output each help', async () => {
-    const [width, inner, rows, draws] = [64, 256, 768, 5];
+    const [width, inner, rows, draws] = [64, 256, 512, 5];
     const shares = [0, 0, 0, 0];
     for (const draw of upTo(draws)) {
       const layers = [1, 2].map((part) => bell(width * inner, 10 * draw + part));

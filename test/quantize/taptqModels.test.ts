@@ -16,7 +16,8 @@ import { findModules, followsGelu } from '../../src/methods/quantize/taptq/modul
 import { outputError } from '../../src/methods/quantize/taptq/tail';
 import { quantizeRecipe } from '../../src/protocol/recipe';
 import { context, refusal } from '../support/engine';
-import { noise, total } from '../support/numbers';
+import { integers, noise, total } from '../support/numbers';
+import { modelFile, tensor } from '../support/safetensors';
 import { fixture, root, scratch, writeFile } from '../support/scratch';
 
 const VIT = join(root, 'media', 'sample', 'faded');
@@ -168,6 +169,24 @@ describe('on a vision transformer', () => {
     expect([...draft.grids.values()]).not.toEqual([...whole.draft.grids.values()]);
     expect(error).toBeLessThan(1.5 * whole.error);
   });
+});
+
+test('corrections in an export reach the file', async () => {
+  const ids = integers(960, 1, 9).map((id) => id + 10);
+  const data = modelFile({
+    input_ids: tensor(ids, [96, 10], 'I64'),
+    attention_mask: tensor(
+      ids.map(() => 1),
+      [96, 10],
+      'I64',
+    ),
+  });
+  const divergenceWith = async (correct) => {
+    const parameters = { search: 'off', pick: false, examples: 48, tau: 0, correct };
+    const step = { ...stepOf(parameters, fixture('families', 'neox.onnx')), data };
+    return (await quantize(step)).report.accuracy.tasks[0].klDivergence;
+  };
+  expect(await divergenceWith(true)).toBeLessThan(0.8 * (await divergenceWith(false)));
 });
 
 test('a convolutional net gets the search, and a note that it has no modules', async () => {
