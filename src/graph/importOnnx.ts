@@ -15,6 +15,7 @@ import { InputError } from '../protocol/errors';
 import { ELEMENT_TYPES, elementTypeOf } from './elementTypes';
 import type { Attribute, ElementType, Graph, HostTensor, Node, Port } from './types';
 import { readStoredBytes } from './weights';
+import { nestedNodes } from './wiring';
 
 /** A Constant node larger than this holds a weight rather than a setting of the graph. */
 const LARGEST_SETTING = 16;
@@ -34,7 +35,8 @@ function portOf(path: string, { name, type }: ValueInfoProto): Port {
   const shape = tensor.shape?.dim.map(({ value }, axis) =>
     value.case === 'dimValue' && value.value >= 0n
       ? Number(value.value)
-      : String(value.value ?? `${name}.${axis}`),
+      : // Sizes of one name are taken to be equal, so each unnamed one gets its own.
+        (value.case === 'dimParam' && value.value) || `${name}.${axis}`,
   );
   return { name, type: elementType, shape };
 }
@@ -141,6 +143,8 @@ export function importOnnx(checkpoint: Checkpoint, outputs = 1): Graph {
       outputs: output,
       attributes,
     };
+    for (const nested of nestedNodes(node))
+      nested.input = nested.input.map((value) => renamed.get(value) ?? value);
     graph.nodes.push(domain && domain !== 'ai.onnx' ? { ...node, domain } : node);
   }
   // What is left lies in subgraphs and functions, which are carried along with their values.

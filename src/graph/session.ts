@@ -6,6 +6,19 @@ import { serializeGraph } from './serialize';
 import type { ElementType, Feeds, Graph, HostTensor, TypedData, Value, Weights } from './types';
 import { withoutUnused } from './wiring';
 
+const LARGEST_SETTING = 16;
+
+/** The runtime works out shapes from tensors such as Resize's scales, and reads only inline ones for that. */
+function withSettingsInline(graph: Graph, bound: Weights): Graph {
+  const [weights, constants] = [new Map(graph.weights), new Map(graph.constants)];
+  for (const [name, shape] of graph.weights) {
+    const data = bound.get(name);
+    if (data && data.length <= LARGEST_SETTING && weights.delete(name))
+      constants.set(name, { type: 'float32', shape, data });
+  }
+  return { ...graph, weights, constants };
+}
+
 export class Session {
   private constructor(
     private readonly runtime: typeof Runtime,
@@ -19,7 +32,7 @@ export class Session {
    */
   static async ofGraph(whole: Graph, bound: Weights, threads: number): Promise<Session> {
     const runtime = await loadRuntime();
-    const graph = withoutUnused(whole);
+    const graph = withSettingsInline(withoutUnused(whole), bound);
     const externalData: { path: string; data: Uint8Array }[] = [];
     const model = serializeGraph(graph, (name) => {
       const data = bound.get(name);

@@ -1,7 +1,8 @@
 // Rewrites an old graph at a newer opset: raising the number alone would change what it computes.
-import { floatOf, intOf, intsOf, textOf } from './attributes';
+import { intOf, textOf } from './attributes';
 import { GraphBuilder } from './builder';
-import type { Graph, Node } from './types';
+import { ELEMENT_TYPES } from './elementTypes';
+import type { Attribute, Graph, Node, Value } from './types';
 import { nestedNodes } from './wiring';
 
 /** The first with NumPy's broadcasting. */
@@ -10,18 +11,24 @@ const NEWEST_TARGET = 21;
 
 type Conversion = (node: Node, builder: GraphBuilder) => void;
 
+function constantOf(value: Attribute, builder: GraphBuilder): Value {
+  if (typeof value === 'number' || Array.isArray(value)) return builder.ints([value].flat());
+  if (typeof value === 'object' && 'float' in value) return builder.float(value.float);
+  // Integers too large for a JavaScript number, such as the end of an open slice.
+  const data = BigInt64Array.from(
+    typeof value === 'object' && 'proto' in value ? value.proto.ints : [],
+  );
+  return builder.constant({ type: 'int64', shape: [data.length], data });
+}
+
 /** Turns these attributes into the inputs after the first. */
 function toInputs(...names: string[]): Conversion {
-  return (node, builder) =>
+  return ({ inputs, attributes }, builder) =>
     names.forEach((name, index) => {
-      const [list, float] = [
-        intsOf(node, name) ?? [intOf(node, name) ?? []].flat(),
-        floatOf(node, name),
-      ];
-      if (list.length === 0 && float === undefined) return void delete node.attributes[name];
-      while (node.inputs.length <= index) node.inputs.push('');
-      node.inputs[index + 1] = float === undefined ? builder.ints(list) : builder.float(float);
-      delete node.attributes[name];
+      if (!(name in attributes)) return;
+      while (inputs.length <= index) inputs.push('');
+      inputs[index + 1] = constantOf(attributes[name], builder);
+      delete attributes[name];
     });
 }
 
@@ -85,13 +92,22 @@ function changesOf(op: string, from: number, to: number): Change[] {
 
 /** What keeps a graph from being raised to an opset, if anything does. */
 export function upgradeObstacle(graph: Graph, target: number): string | undefined {
-  const { opset, functions, nodes } = graph;
+  const { opset, functions, nodes, inputs } = graph;
   if (opset >= target) return undefined;
   if (target > NEWEST_TARGET) throw new Error(`The changes of opset ${target} are not known.`);
-  if (opset < OLDEST) return `an opset older than ${OLDEST}`;
-  if (functions.length > 0) return `the function ${functions[0].name}`;
+  if (opset < OLDEST) return `old broadcasting`;
+  if (functions.length > 0) return `function ${functions[0].name}`;
+  const { float16, float64 } = ELEMENT_TYPES;
+  const isAllFloat32 =
+    !inputs.some(({ type }) => type === 'float16' || type === 'float64') &&
+    !nodes.some(
+      (node) => node.op === 'Cast' && [float16.code, float64.code].includes(intOf(node, 'to') ?? 0),
+    );
   for (const node of nodes) {
+    // Their bounds become inputs, which need the type of a value that we do not know.
+    const needsType = opset < 11 && !isAllFloat32 && ['Clip', 'Pad'].includes(node.op);
     const isOdd =
+      needsType ||
       intOf(node, 'spatial') === 0 ||
       textOf(node, 'coordinate_transformation_mode') === 'tf_half_pixel_for_nn';
     if (

@@ -1,9 +1,9 @@
 // The files beside a model's weights that an output folder needs too.
 import { mkdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { explaining, isFile } from '../checkpoint/files';
+import { explaining, isFile, readText } from '../checkpoint/files';
 import { CONFIG_FILE } from '../checkpoint/open';
-import type { Checkpoint } from '../checkpoint/types';
+import type { Checkpoint, ModelConfig } from '../checkpoint/types';
 
 export const TOKENIZER_FILES = [
   'tokenizer.json',
@@ -38,6 +38,26 @@ export function copyFiles({ folder }: Checkpoint, names: string[], into: string)
     );
   }
   return present.length;
+}
+
+const NUMBER = '-?(?:Infinity|NaN|\\d[\\d.eE+-]*)';
+
+/** Writes the model's config with some fields set. Numbers keep their spelling: to Python, 1.0 is not 1. */
+export function writeConfig(
+  { folder, config }: Checkpoint,
+  fields: ModelConfig,
+  into: string,
+): void {
+  const text = config ? readText(join(folder, CONFIG_FILE)) : '{}';
+  const tokens = new RegExp(`"(?:[^"\\\\]|\\\\.)*"|${NUMBER}`, 'g');
+  const quoted = text.replace(tokens, (token) =>
+    token.startsWith('"') ? token : `"\\u0000${token}"`,
+  );
+  const edited = JSON.stringify({ ...(JSON.parse(quoted) as ModelConfig), ...fields }, null, 2);
+  writeFileSync(
+    join(into, CONFIG_FILE),
+    `${edited.replace(new RegExp(`"\\\\u0000(${NUMBER})"`, 'g'), '$1')}\n`,
+  );
 }
 
 /** What the model lacks comes from its relatives. */

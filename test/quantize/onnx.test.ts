@@ -217,7 +217,8 @@ describe('old and nested graphs', () => {
       model(opset, ending, naiveRounding(values, [4, 6], 1, parameters)),
       { x },
     );
-    expectValues(await runFile(report.output, { x }), expected, 1e-5);
+    // The runtime rounds the input of a 4-bit product to 8 bits.
+    expect(distance(await runFile(report.output, { x }), expected)).toBeLessThan(0.01);
     return report;
   }
 
@@ -238,6 +239,61 @@ describe('old and nested graphs', () => {
     };
     expect(opsetOf((await expectSame(9, ending)).output)).toBe(21);
     expect(opsetOf((await expectSame(9, ending, { bits: 8 })).output)).toBe(13);
+  });
+
+  test('an open slice survives conversion', async () => {
+    const ends = {
+      proto: create(AttributeProtoSchema, { name: 'ends', type: 7, ints: [2n ** 63n - 1n] }),
+    };
+    await expectSame(9, (b, y) => b.op('Slice', [y], { starts: [1], ends, axes: [2] }));
+  });
+
+  test.each([
+    [9, (b, y) => b.op('Relu', [y])],
+    [13, (b, y) => b.op('Resize', [y, '', b.constant(floatTensor([1, 1, 2]))])],
+  ])('a graph of opset %i is calibrated and corrected', async (opset, ending) => {
+    const step = { model: model(opset, ending), data: dataFile([8, 3, 4]) };
+    const parameters = {
+      activation_bits: 8,
+      bias_correction: true,
+      granularity: 'group',
+      group_size: 2,
+      test_samples: 0,
+    };
+    const { output } = await quantize('q.onnx', step, parameters);
+    expect(distance(await runFile(output, { x }), await runFile(step.model, { x }))).toBeLessThan(
+      0.05,
+    );
+  });
+
+  test('sizes of -1 stay independent of each other', async () => {
+    const path = onnxFile(
+      (b, weight) => b.op('MatMul', [b.input('x', 'float32', [-1, -1, 4]), weight('w', [4, 6])]),
+      [-1, -1, 6],
+    );
+    const { dim } = protoOf((await quantize('q.onnx', { model: path })).output).graph.input[0].type
+      .value.value.shape;
+    expect(new Set(dim.map(({ value }) => value.value)).size).toBe(3);
+  });
+
+  test('weights in an unusual product are quantized, and the note says that it stays float', async () => {
+    const left = (own) =>
+      onnxFile(
+        (b, weight) =>
+          b.op('MatMul', [weight('w', [8, 3], own), b.input('x', 'float32', [2, 3, 4])]),
+        [2, 8, 4],
+      );
+    const { output, notes } = await quantize(
+      'q.onnx',
+      { model: left(values) },
+      { format: 'dynamic' },
+    );
+    expectValues(
+      await runFile(output, { x }),
+      await runFile(left(naiveRounding(values, [8, 3], 0, {})), { x }),
+      1e-5,
+    );
+    expect(notes.join()).toMatch(/float product.*: w\./);
   });
 
   test('an opset that cannot be converted is kept', async () => {
@@ -448,7 +504,7 @@ describe('convolutions with BatchNorm', () => {
           await quantize(
             'q.onnx',
             { model, data: dataFile(shape, shifted) },
-            { bits: 3, bias_correction: correct, test_samples: 0 },
+            { bits: 3, format: 'float', bias_correction: correct, test_samples: 0 },
           )
         ).output,
       );

@@ -111,9 +111,10 @@ test('the float form keeps names, shapes and types, along the right axis', async
     mask: tensor(noise(16, 1), [1, 1, 4, 4]),
     half: tensor([1, 2], [2], 'BF16'),
   });
-  const { output, format } = await quantize('q.safetensors', { model }, { bits: 3 });
+  const { output, format, notes } = await quantize('q.safetensors', { model }, { bits: 3 });
   const written = readSafetensors(output).tensors;
   expect(format).toBe('float');
+  expect(notes.join()).toMatch(/Left in float.*: mask/);
   for (const [name, [shape, axis]] of Object.entries(shapes))
     expectValues(
       written[name].values,
@@ -158,6 +159,27 @@ test('the config names what differs from the commonest scheme, and leaves tied l
   const untied = await configOf(false);
   expect(untied.targets).toEqual(['Linear:8', 'c:4']);
   expect(untied.ignore).not.toContain('lm_head');
+});
+
+test("the config's numbers keep their spelling, and layers that loaders read as floats are kept", async () => {
+  const matrix = tensor(noise(64, 1), [8, 8]);
+  const config =
+    '{"factor": 1.0, "limit": [0.0, Infinity], "name": "v1.0 \\" 2", "tie_word_embeddings": false}';
+  const model = modelFolder(
+    'model',
+    {
+      'embed_in.weight': matrix,
+      'a.weight': matrix,
+      'moe.gate.weight': matrix,
+      'embed_out.weight': matrix,
+    },
+    { 'config.json': config },
+  );
+  const { output, layers } = await quantize('out', { model });
+  expect(readFileSync(join(output, 'config.json'), 'utf8').replace(/\n */g, '')).toContain(
+    '"factor": 1.0,"limit": [0.0,Infinity],"name": "v1.0 \\" 2"',
+  );
+  expect(layers.filter(({ settings }) => settings).map(({ module }) => module)).toEqual(['a']);
 });
 
 test('shards hold the same model, and a run repeats byte for byte', async () => {

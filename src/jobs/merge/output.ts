@@ -1,5 +1,4 @@
 // Lays out a merge's output: the weights, the experts' heads and, in a folder, the side files.
-import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import type { CopyOrder } from '../../checkpoint/copy';
 import { sinkOf, storedBytes, type Sinks } from '../../checkpoint/layout';
@@ -14,7 +13,7 @@ import { InputError } from '../../protocol/errors';
 import { formatList } from '../../protocol/format';
 import { RECIPE_METADATA_KEY, type Recipe } from '../../protocol/recipe';
 import { HEAD_FILE } from '../models';
-import { copyFiles, copySideFiles, TOKENIZER_FILES } from '../sideFiles';
+import { copyFiles, copySideFiles, TOKENIZER_FILES, writeConfig } from '../sideFiles';
 import type { AlignedExpert } from './align';
 import { OUTPUT_DTYPES } from './options';
 import { headTensorName, type MergePlan } from './plan';
@@ -177,9 +176,6 @@ function writeSideFiles(
     const dtypes = Object.fromEntries(
       (keys.length > 0 ? keys : ['torch_dtype']).map((key) => [key, options.out_dtype]),
     );
-    writeFileSync(
-      join(folder, CONFIG_FILE),
-      `${JSON.stringify({ ...template.config, ...dtypes }, null, 2)}\n`,
-    );
+    writeConfig(template, dtypes, folder);
   }
 }

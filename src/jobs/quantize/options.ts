@@ -100,7 +100,7 @@ export const QUANTIZE_OPTIONS: ParameterSpec[] = [
   },
   {
     name: 'latency',
-    help: 'Time an ONNX result against the float model. By default with data, or for a model under 100 MB.',
+    help: 'Time an ONNX result against the float model. By default with data, or for a model under 100 MB that is not float16 ONNX.',
     type: 'boolean',
   },
   SHARD_SIZE,

@@ -10,12 +10,12 @@ import type { LayerRule } from '../../protocol/recipe';
 import { LAYER_OPTIONS, type QuantizeParameters } from './options';
 
 function parseClip(given: unknown): number | 'mse' {
-  if (given === 'mse' || (Number(given) > 0 && Number(given) <= 1))
+  if (given === 'mse' || (Number(given) >= 0.01 && Number(given) <= 1))
     return given === 'mse' ? given : Number(given);
   throw parameterError(
     'clip',
     `"${String(given)}" is not allowed.`,
-    'Give a number above 0 and at most 1, or mse.',
+    'Give a number from 0.01 to 1, or mse.',
   );
 }
 

@@ -95,8 +95,13 @@ async function tryOut(
     latency = await (
       await loadResult(output, runnable, batch?.feeds, context.pool.size)
     ).use(async (session) => {
+      // On the CPU a float16 graph is no yardstick, and some crash the runtime.
+      const isHalf =
+        runnable.checkpoint.format === 'onnx' &&
+        runnable.checkpoint.tensors.some(({ dtype }) => dtype === 'F16');
       const isTimed =
-        parameters.latency ?? (batch !== undefined || sourceBytes < ALWAYS_TIMED_BYTES);
+        parameters.latency ??
+        (batch !== undefined || (sourceBytes < ALWAYS_TIMED_BYTES && !isHalf));
       return isTimed
         ? measureLatency(session, runnable, batch?.feeds ?? madeUpFeeds(runnable), context, notes)
         : undefined;

@@ -4,7 +4,7 @@ import { signOfQuantization } from '../../checkpoint/quantized';
 import type { Checkpoint } from '../../checkpoint/types';
 import { isFloat } from '../../compute/dtypes';
 import type { Graph } from '../../graph/types';
-import { layersByName } from '../../methods/quantize/model/layers';
+import { layersByName, noteOnOthers } from '../../methods/quantize/model/layers';
 import type { Preparation } from '../../methods/quantize/model/prepare';
 import type { Model } from '../../methods/quantize/model/types';
 import { InputError } from '../../protocol/errors';
@@ -69,6 +69,16 @@ async function withGraph(
   return { model, runnable };
 }
 
+function withoutGraph(checkpoint: Checkpoint): Source {
+  const layers = layersByName(checkpoint.tensors);
+  const notes = noteOnOthers(
+    checkpoint.tensors,
+    layers,
+    'they are neither matrices nor named as weights',
+  );
+  return { model: { checkpoint, layers, folds: new Map(), notes } };
+}
+
 export function openSource(
   checkpoint: Checkpoint,
   container: ModelFormat,
@@ -76,15 +86,6 @@ export function openSource(
 ): Promise<Source> {
   const details = graph && [graph.foldBatchNorm, graph.ownBiases, graph.graph, graph.task];
   return sources.remember(cacheKey([checkpoint], container, details), () =>
-    graph
-      ? withGraph(checkpoint, container, graph, graph)
-      : {
-          model: {
-            checkpoint,
-            layers: layersByName(checkpoint.tensors),
-            folds: new Map(),
-            notes: [],
-          },
-        },
+    graph ? withGraph(checkpoint, container, graph, graph) : withoutGraph(checkpoint),
   );
 }

@@ -29,9 +29,11 @@ export function whyNotCompressed(checkpoint: Checkpoint, layer: Layer): string |
     return 'kept, since compressed-tensors holds only the weights of modules';
   // The format has a place for embeddings, but transformers fails to load them from it.
   if (layer.kind === 'embedding') return 'kept, since transformers loads only float embeddings';
-  const mayTie = checkpoint.config?.tie_word_embeddings !== false;
+  if (/\.(gate|router)$/.test(layer.module)) return 'kept, since loaders read a router as floats';
+  // Loaders also rename output layers, to lm_head.
+  const mayTie = checkpoint.config?.tie_word_embeddings !== false || layer.module !== 'lm_head';
   return tensor && mayTie && mayBeTied(tensor, inputEmbedding(checkpoint))
-    ? 'kept, since loaders tie it to the embedding'
+    ? 'kept, since loaders may tie it to the embedding'
     : undefined;
 }
 

@@ -213,6 +213,10 @@ export function onnxWriter(
 
     fit(layer, settings, adjust) {
       if (format !== 'float') fitToOnnx(layer, settings, target, adjust);
+      const rewritesNodes =
+        target.staticActivations || format === 'dynamic' || format === 'matmul_nbits';
+      if (rewritesNodes && layer.readElsewhere && layer.kind !== 'embedding')
+        adjust({}, 'dequantized for a float product, since a node applies it in an unusual way');
       const taken = ['quantized', 'scale', 'zero_point']
         .map((suffix) => `${layer.name}_${suffix}`)
         .find((name) => checkpoint.byName.has(name));

@@ -62,7 +62,7 @@ export function runsInIntegers(layer: Layer, { format }: OnnxTarget): boolean {
 
 export function fitToOnnx(
   layer: Layer,
-  { granularity, group_size: size }: PlannedLayer['settings'],
+  { bits, granularity, group_size: size }: PlannedLayer['settings'],
   target: OnnxTarget,
   adjust: Adjust,
 ): void {
@@ -78,6 +78,8 @@ export function fitToOnnx(
   } else if (size >= widthOf(layer)) perChannel();
   else if (layer.shape.length > 2) perChannel('ONNX has groups only for matrices');
   else if (runsInIntegers(layer, target)) perChannel('integer products have no groups');
+  else if (target.staticActivations && bits > 4)
+    perChannel('8-bit products with quantized inputs have no groups');
   else if (target.reach < BLOCKED_OPSET) perChannel(`groups need opset ${BLOCKED_OPSET}`);
 }
 

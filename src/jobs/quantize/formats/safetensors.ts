@@ -1,9 +1,6 @@
 // Safetensors outputs: the layout of compressed-tensors, or the rounded weights as floats.
-import { writeFileSync } from 'node:fs';
-import { join } from 'node:path';
 import { storedBytes } from '../../../checkpoint/layout';
 import { QUANTIZATION_CONFIG_KEY } from '../../../checkpoint/manifest';
-import { CONFIG_FILE } from '../../../checkpoint/open';
 import { layOutSafetensors, layOutShards } from '../../../checkpoint/safetensors/write';
 import type { Checkpoint } from '../../../checkpoint/types';
 import type { Dtype } from '../../../compute/dtypes';
@@ -12,6 +9,7 @@ import { bytesOf } from '../../../graph/elementTypes';
 import { widthOf } from '../../../methods/quantize/grid/bands';
 import type { Part } from '../../../methods/quantize/grid/store';
 import type { Layer, Model, PlannedLayer } from '../../../methods/quantize/model/types';
+import { writeConfig } from '../../sideFiles';
 import { compressionConfig, whyNotCompressed } from './compressedTensors';
 import type { Carried, Writer } from './types';
 
@@ -115,11 +113,7 @@ export function safetensorsWriter(model: Model, packed: boolean, shardBytes: num
       ];
       const config = packed && layers.length > 0 ? compressionConfig(model, layers) : undefined;
       const metadata = new Map([...checkpoint.metadata, ...given()]);
-      if (config && isFolder)
-        writeFileSync(
-          join(path, CONFIG_FILE),
-          `${JSON.stringify({ ...checkpoint.config, quantization_config: config }, null, 2)}\n`,
-        );
+      if (config && isFolder) writeConfig(checkpoint, { quantization_config: config }, path);
       else if (config) metadata.set(QUANTIZATION_CONFIG_KEY, JSON.stringify(config));
       // A layer's tensors lie together, so that loaders find them in one shard.
       const tensors = [...carried, ...layers.flatMap(partsOf)].sort((a, b) =>

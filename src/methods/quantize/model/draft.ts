@@ -6,6 +6,7 @@ import { mapConcurrently, runOn, type Context } from '../../../compute/context';
 import { intOf } from '../../../graph/attributes';
 import { Stepper, type Realize } from '../../../graph/stepper';
 import type { Feeds, Graph, Value } from '../../../graph/types';
+import { upgradeObstacle, upgradeOpset } from '../../../graph/upgrade';
 import { floatsOf } from '../../../graph/weights';
 import type { Chart } from '../../../protocol/charts';
 import { inStoredOrder, sourceOf, type Matrix } from '../grid/bands';
@@ -28,6 +29,13 @@ export function sourceIn({ prepared, checkpoint }: Model, name: Value): TensorSo
 
 export function matrixIn(model: Model, { name, outer, channels, inner }: Layer): Matrix {
   return { source: sourceIn(model, name), outer, channels, inner };
+}
+
+const OPSET_WITH_ROUND = 11;
+
+/** A graph that cannot be converted is refused quantized activations when it is planned. */
+function ableToRound(graph: Graph): Graph {
+  return upgradeObstacle(graph, OPSET_WITH_ROUND) ? graph : upgradeOpset(graph, OPSET_WITH_ROUND);
 }
 
 export class Draft implements Additions {
@@ -130,7 +138,8 @@ export class Draft implements Additions {
       return layer ? this.dequantized(layer) : floatsOf(this.sourceOf(name));
     };
     const realize: Realize = (piece) => ({
-      graph: which === 'float' ? piece : rewrite(piece, this, { round: simulateRounding }),
+      graph:
+        which === 'float' ? piece : rewrite(ableToRound(piece), this, { round: simulateRounding }),
       weights: new Map([...piece.weights.keys()].map((name) => [name, valuesOf(name)])),
     });
     const stepper = new Stepper(

@@ -4,6 +4,7 @@ import { canEncode } from '../../../compute/codec';
 import { floatOf, intOf } from '../../../graph/attributes';
 import type { Graph, Node, Value } from '../../../graph/types';
 import { nestedNodes, Wiring } from '../../../graph/wiring';
+import { formatList } from '../../../protocol/format';
 import type { LayerKind } from '../../../protocol/quantize';
 import { layoutOf } from '../grid/bands';
 import type { Layer, Use } from './types';
@@ -62,6 +63,20 @@ export function layersByName(tensors: Tensor[]): Layer[] {
   });
 }
 
+/** Says which of these tensors are large enough to matter and yet are no layer's weights. */
+export function noteOnOthers(tensors: Tensor[], layers: Layer[], why: string): string[] {
+  const known = new Set(layers.map(({ name }) => name));
+  const others = tensors.filter(
+    (tensor) =>
+      isMatrix(tensor) &&
+      !known.has(tensor.name) &&
+      tensor.shape.filter((size) => size > 1).length > 1,
+  );
+  return others.length > 0
+    ? [`Left in float, since ${why}: ${formatList(others.map(({ name }) => name))}.`]
+    : [];
+}
+
 /** The axis of the weights, as the node reads them, that becomes its output's channels. */
 function channelAxis(node: Node, rank: number): number {
   if (node.op === 'ConvTranspose') return 1;
@@ -111,6 +126,11 @@ export function layersOfGraph(graph: Graph, { byName }: Checkpoint): Layer[] {
     });
     const first = Math.min(...readers.map(({ node }) => order.get(node) ?? 0));
     if (applying.length === 0) {
+      const fromLeft = readers.find(
+        ({ node, value }) => kindOf(node) === 'linear' && node.inputs[0] === value,
+      );
+      if (fromLeft)
+        return { first, layer: layerOf(tensor, 'linear', tensor.channelAxis ?? 0, [], true) };
       // A subgraph's nodes cannot be rewritten, but they can read weights that were dequantized outside.
       const inside = readers
         .flatMap(({ node }) => nestedNodes(node))

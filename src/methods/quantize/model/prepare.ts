@@ -1,5 +1,5 @@
 // Brings a graph into the one form that methods and output formats deal with.
-import type { Checkpoint, TensorSource } from '../../../checkpoint/types';
+import type { Checkpoint, Tensor, TensorSource } from '../../../checkpoint/types';
 import { alongAxis } from '../../../compute/blocks';
 import { floatOf, intOf } from '../../../graph/attributes';
 import { GraphBuilder } from '../../../graph/builder';
@@ -7,12 +7,29 @@ import { ELEMENT_TYPES } from '../../../graph/elementTypes';
 import type { Graph, Node, Value } from '../../../graph/types';
 import { floatsOf } from '../../../graph/weights';
 import { Wiring, withoutUnused } from '../../../graph/wiring';
-import { formatList, plural } from '../../../protocol/format';
+import { plural } from '../../../protocol/format';
 import { sourceOf } from '../grid/bands';
-import { isMatrix, kindOf, layersOfGraph, productsOf, weightInput } from './layers';
+import { kindOf, layersOfGraph, noteOnOthers, productsOf, weightInput } from './layers';
 import type { Model, Prepared, Use } from './types';
 
 const FLOAT32 = ELEMENT_TYPES.float32.code;
+
+/** A short Constant passes for a setting of the graph, unless it is a layer's, such as the bias of ten classes. */
+function withSmallWeights(graph: Graph, { byName }: Checkpoint): Graph {
+  const [weights, constants] = [new Map(graph.weights), new Map(graph.constants)];
+  const layers = graph.nodes.filter((node) => kindOf(node) ?? node.op === 'BatchNormalization');
+  for (const name of layers.flatMap(({ inputs }) => inputs.slice(1))) {
+    const constant = constants.get(name);
+    if (
+      constant?.type === 'float32' &&
+      constant.shape.length > 0 &&
+      byName.has(name) &&
+      constants.delete(name)
+    )
+      weights.set(name, constant.shape);
+  }
+  return { ...graph, weights, constants };
+}
 
 /** Exporters pass equal weights through Identity nodes, and we reshape an input once for each reader. */
 function withoutAliases(graph: Graph): Graph {
@@ -69,7 +86,7 @@ function withFloat32Layers(graph: Graph, notes: string[]): Graph {
     if (cast.attributes.to !== FLOAT32) widened++;
   }
   if (widened > 0)
-    notes.push(`${plural(widened, 'layer')} of another float type now compute in float32.`);
+    notes.push(`The result computes ${plural(widened, 'layer')} of another float type in float32.`);
   return withoutUnused(builder.graph);
 }
 
@@ -174,7 +191,7 @@ export function prepareModel(
   { foldBatchNorm, ownBiases }: Preparation,
 ): Model {
   const notes: string[] = [];
-  const unfolded = withFloat32Layers(withoutAliases(given), notes);
+  const unfolded = withFloat32Layers(withoutAliases(withSmallWeights(given, checkpoint)), notes);
   const sources = new Map<Value, TensorSource>();
   for (const name of unfolded.weights.keys()) {
     const tensor = checkpoint.byName.get(name);
@@ -189,29 +206,23 @@ export function prepareModel(
   prepared.graph = withoutUnused(prepared.graph);
 
   const layers = layersOfGraph(prepared.graph, checkpoint);
-  const known = new Set(layers.map(({ name }) => name));
-  const others = checkpoint.tensors.filter(
-    (tensor) =>
-      isMatrix(tensor) &&
-      !known.has(tensor.name) &&
-      tensor.shape.filter((size) => size > 1).length > 1,
-  );
-  const namesOf = (inGraph: boolean): string[] =>
-    others.filter(({ name }) => unfolded.weights.has(name) === inGraph).map(({ name }) => name);
   if (folds.size > 0)
     notes.push(`${plural(folds.size, 'BatchNorm')} folded into the layers before.`);
   const left = prepared.graph.nodes.filter(({ op }) => op === 'BatchNormalization').length;
   if (foldBatchNorm && left > 0)
     notes.push(
-      `${plural(left, 'BatchNorm')} not folded, for want of a layer of its own just before.`,
+      `${plural(left, 'BatchNorm')} not folded, for want of a float32 layer of its own just before.`,
     );
-  if (namesOf(true).length > 0)
+  const tensorsIn = (inGraph: boolean): Tensor[] =>
+    checkpoint.tensors.filter(({ name }) => unfolded.weights.has(name) === inGraph);
+  notes.push(...noteOnOthers(tensorsIn(true), layers, 'no layer applies them as its weights'));
+  if (checkpoint.format === 'onnx')
     notes.push(
-      `Left in float, since no layer applies them as its weights: ${formatList(namesOf(true))}.`,
-    );
-  if (namesOf(false).length > 0 && checkpoint.format === 'onnx')
-    notes.push(
-      `Not quantized, since they lie inside a subgraph or a function, or are not used: ${formatList(namesOf(false))}.`,
+      ...noteOnOthers(
+        tensorsIn(false),
+        layers,
+        'they lie inside a subgraph or a function, or are not used',
+      ),
     );
   return { checkpoint, layers, prepared, unfolded, folds, notes };
 }
