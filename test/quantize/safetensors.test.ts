@@ -175,7 +175,7 @@ test("the config's numbers keep their spelling, and layers that loaders read as 
     },
     { 'config.json': config },
   );
-  const { output, layers } = await quantize('out', { model });
+  const { output, layers } = await quantize('out', { model }, { format: 'compressed_tensors' });
   expect(readFileSync(join(output, 'config.json'), 'utf8').replace(/\n */g, '')).toContain(
     '"factor": 1.0,"limit": [0.0,Infinity],"name": "v1.0 \\" 2"',
   );
