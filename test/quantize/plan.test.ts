@@ -168,6 +168,8 @@ describe('previews', () => {
   test.each([
     [depthwise, { activation_bits: 8 }],
     [depthwise, { bits: 4 }],
+    [{ ...depthwise, method: 'wes' }, {}],
+    [{ ...depthwise, method: 'spiq' }, {}],
     [faded, { format: 'dynamic' }],
     [faded, { format: 'qdq', activation_bits: 6 }],
     [faded, { bits: 4, granularity: 'group', format: 'matmul_nbits' }],

@@ -12,7 +12,8 @@ import { ProgressMeter } from '../../protocol/progress';
 import type { Sensitivity, SizeFit } from '../../protocol/quantize';
 import type { LayerRule } from '../../protocol/recipe';
 import { chooseWithin, type Option } from './knapsack';
-import { bytesOfLayer, expectedBytes, planQuantization, type QuantizePlan } from './plan';
+import { bytesOfLayer, expectedBytes } from './outcome';
+import { planQuantization, type QuantizePlan } from './plan';
 import { estimateLoss, sampleOf } from './samples';
 import { atBits, scanLayers, withTrials, type Trials } from './sensitivity';
 

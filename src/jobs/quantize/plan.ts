@@ -1,11 +1,7 @@
 // Checks a quantization against the model's headers, and settles what becomes of each layer.
 import { groupBy } from '../../analysis/modules';
-import { statIfPresent } from '../../checkpoint/files';
-import { storedBytes } from '../../checkpoint/layout';
-import { inNaturalOrder } from '../../checkpoint/order';
 import type { Destination } from '../../checkpoint/staging';
 import type { Checkpoint } from '../../checkpoint/types';
-import { sum } from '../../compute/spans';
 import { resolveParameters } from '../../methods/parameters';
 import type { QuantizeMethod } from '../../methods/quantize/define';
 import { productsOf } from '../../methods/quantize/model/layers';
@@ -13,7 +9,7 @@ import type { Layer, PlannedLayer } from '../../methods/quantize/model/types';
 import { findQuantizeMethod, QUANTIZE_METHODS } from '../../methods/registry';
 import { InputError } from '../../protocol/errors';
 import { formatList, plural } from '../../protocol/format';
-import type { LayerOutcome, LayerSettings, QuantizeOutcome } from '../../protocol/quantize';
+import type { LayerSettings } from '../../protocol/quantize';
 import type { QuantizeStep } from '../../protocol/recipe';
 import { chooseFormat, type Choice } from './formats/choose';
 import { safetensorsWriter } from './formats/safetensors';
@@ -235,71 +231,6 @@ export async function planQuantization(
     calibrated,
     needsData,
     matches,
-    notes,
-    warnings,
-  };
-}
-
-export function bytesOfLayer({ writer }: QuantizePlan, layer: PlannedLayer): number {
-  return sum(writer.partsOf(layer).map(storedBytes));
-}
-
-/** Header fields besides the tensors and the plan. */
-const HEADER_BYTES = 600;
-
-/** The size of the weight files. It errs upward, by the little that headers and nodes take. */
-export function expectedBytes(plan: QuantizePlan): number {
-  const recorded =
-    JSON.stringify(JSON.stringify([plan.step, ...plan.model.checkpoint.metadata])).length +
-    HEADER_BYTES;
-  return (
-    recorded +
-    plan.writer.otherBytes(plan.layers) +
-    sum(plan.layers.map((layer) => bytesOfLayer(plan, layer)))
-  );
-}
-
-/** `measured` gives what was found of each layer's values. */
-export function outcomeOf(
-  plan: QuantizePlan,
-  measured: (entry: Entry) => Pick<LayerOutcome, 'error' | 'spread' | 'charts'>,
-): Omit<QuantizeOutcome, 'error'> {
-  const { model, step, format, parameters, notes, warnings } = plan;
-  const { path, stamps, byName } = model.checkpoint;
-  // A safetensors output has a graph only when there is data, which should not reorder its layers.
-  const entries =
-    plan.container === 'onnx'
-      ? plan.entries
-      : inNaturalOrder(plan.entries, ({ layer }) => layer.module);
-  const layers = entries.map((entry): LayerOutcome => {
-    const {
-      layer: { name, module, kind, shape },
-      planned,
-      adjusted,
-    } = entry;
-    const sourceBytes = byName.get(name)?.bytes ?? 0;
-    const settings = planned ? { ...planned.settings } : null;
-    delete settings?.scaleType;
-    return {
-      name,
-      module,
-      kind,
-      shape,
-      settings,
-      adjusted,
-      sourceBytes,
-      bytes: planned ? bytesOfLayer(plan, planned) : sourceBytes,
-      ...measured(entry),
-    };
-  });
-  const sourceBytes = sum([...stamps.keys()].map((file) => statIfPresent(file)?.size ?? 0));
-  return {
-    model: path,
-    method: step.method,
-    format,
-    parameters,
-    layers,
-    sourceBytes,
     notes,
     warnings,
   };

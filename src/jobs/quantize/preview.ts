@@ -14,7 +14,8 @@ import { InputError } from '../../protocol/errors';
 import type { LayerGrid, QuantizePreview } from '../../protocol/quantize';
 import { RecentCache } from '../cache';
 import { cacheKey, openModel } from '../models';
-import { expectedBytes, outcomeOf, planQuantization, type Entry, type QuantizePlan } from './plan';
+import { expectedBytes, outcomeOf } from './outcome';
+import { planQuantization, type Entry, type QuantizePlan } from './plan';
 import { estimateLoss, gridOver, sampleModel, sampleOf, type Sample } from './samples';
 import { nonFiniteError } from './values';
 

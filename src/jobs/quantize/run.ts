@@ -20,7 +20,8 @@ import { checkMemory, COPIES } from '../running/memory';
 import { copySideFiles } from '../sideFiles';
 import type { Writing } from '../writing';
 import type { Split } from './examples';
-import { expectedBytes, outcomeOf, planQuantization, type QuantizePlan } from './plan';
+import { expectedBytes, outcomeOf } from './outcome';
+import { planQuantization, type QuantizePlan } from './plan';
 import { checkFinite } from './values';
 import { writeDraft } from './write';
 

@@ -20,6 +20,8 @@ export interface QuantizeMethod<Parameters = ParameterValues> extends MethodInfo
   usesExamples?(model: Model, parameters: Parameters): string | undefined;
   /** Throws an InputError if it cannot quantize these layers. Runs before any work, and for each preview. */
   check?(model: Model, layers: PlannedLayer[], parameters: Parameters): void | Promise<void>;
+  /** At most how much it adds to the output for a layer, besides codes, scales and zero points. */
+  addedBytes?(layer: PlannedLayer): number;
   /** The grid that it lays over weights alone, for previews. By default that of plain rounding. */
   fit?(weights: Matrix, scheme: GridScheme, parameters: Parameters): Grid;
   /** What the plan editor shows of one layer, from its weights alone. */

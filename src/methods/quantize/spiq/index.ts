@@ -24,6 +24,8 @@ interface Parameters {
 /** A dead channel's range, as a share of the widest. */
 const LEAST_REACH = 1e-6;
 const RISKY_WEIGHT_BITS = 4;
+/** The Mul that applies a layer's input factors, and their record in the metadata. */
+const FACTOR_NODE_BYTES = 120;
 
 function hasBatchNorm({ unfolded }: Model): boolean {
   return unfolded?.nodes.some(({ op }) => op === 'BatchNormalization') ?? false;
@@ -129,6 +131,11 @@ export const spiq = defineQuantize<Parameters>({
     "Quantizes activations without data: each input channel gets a scale from its BatchNorm, which moves into the layer's weights.",
   citation: 'Yvinec et al., "SPIQ: Data-Free Per-Channel Static Input Quantization"',
   needs: { activations: true },
+  addedBytes: ({ name, shape, axis, uses }) => {
+    const inputs =
+      shape[axis === 0 ? 1 : 0] * (uses.length > 0 ? (intOf(uses[0].node, 'group') ?? 1) : 0);
+    return 4 * inputs + 3 * name.length + FACTOR_NODE_BYTES;
+  },
   parameters: [
     {
       name: 'scales',

@@ -53,6 +53,8 @@ export const wes = defineQuantize<{ search: boolean }>({
   defaults: { clip: 'mse', calibration: 'per_example' },
   fixed: { granularity: 'channel', symmetric: false },
   sharesZeroPoint: true,
+  // Its record in the metadata: a digit per channel, the scale and the zero point.
+  addedBytes: ({ channels }) => channels + 70,
 
   fit: (matrix, scheme, { search }) =>
     gridOf(fitShifts({ matrix, scheme, search }), matrix, scheme.bits),
