@@ -47,6 +47,13 @@ describe('picking examples', () => {
       });
   });
 
+  test('keeps a second cluster that is too large to be outliers', async () => {
+    const points = pointsOf([-3, -1, 0, 1, 3, 997, 999, 1001, 1003]);
+    const { chosen, dropped } = await chooseTypical(context, points, 4, 0);
+    expect(dropped).toEqual([]);
+    expect(chosen.filter((at) => at > 4)).toEqual([6, 7]);
+  });
+
   test('drops nothing if too few would be left, and fills a cluster of one', async () => {
     const points = pointsOf([0, 0.9, 1, 1.1, 500, 1000, 1001, 1100]);
     const { chosen, dropped } = await chooseTypical(context, points, 6, 0);

@@ -103,13 +103,11 @@ describe('on a vision transformer', () => {
   let whole;
   beforeAll(async () => void (whole = await draftOf(stepOf())));
 
-  test('picks enough examples for the regression, and says which it dropped', () => {
+  test('picks enough examples for the regression, and keeps both large clusters', () => {
     // 4 tokens for each of 64 hidden units, at 17 tokens an image.
     expect(whole.picked).toHaveLength(16);
     expect(whole.draft.warnings).toEqual([]);
-    const note = whole.draft.notes.find((text) => text.includes('pool of 40'));
-    const dropped = note.match(/Image \d+/g);
-    expect(whole.picked.filter(({ label }) => dropped.includes(label))).toEqual([]);
+    expect(whole.draft.notes.join()).toMatch(/pool of 40\. None was dropped/);
   });
 
   test('the search and the corrections each lower the error on other images', async () => {

@@ -7,6 +7,8 @@ import { randomFrom } from './random';
 
 const STARTS = 10;
 const MOST_ITERATIONS = 50;
+/** A cluster with more of the pool is no outliers. In a sentiment classifier it is one of the classes. */
+const MOST_DROPPED = 0.25;
 
 interface Clustering {
   centroids: Float64Array[];
@@ -101,7 +103,7 @@ function representatives(
 
 export interface Choice {
   chosen: number[];
-  /** The smaller cluster. Empty where dropping it would leave too few. */
+  /** The smaller cluster. Empty where it is large, or where dropping it would leave too few. */
   dropped: number[];
 }
 
@@ -117,7 +119,8 @@ export async function chooseTypical(
   const [larger, smaller] = [0, 1]
     .map((cluster) => all.filter((at) => homes[at] === cluster))
     .sort((a, b) => b.length - a.length);
-  const [left, dropped] = larger.length >= count ? [larger, smaller] : [all, []];
+  const canDrop = larger.length >= count && smaller.length <= MOST_DROPPED * all.length;
+  const [left, dropped] = canDrop ? [larger, smaller] : [all, []];
   const points = left.map((at) => features[at]);
   const clustering = await kMeans(context, points, Math.ceil(count / 2), seed);
   return { chosen: representatives(points, clustering, count).map((at) => left[at]), dropped };
