@@ -78,7 +78,7 @@ export function AccuracyView({
           title="By task"
           caption={
             compared &&
-            "From running the models. The interval is for the delta, on the same examples; PRR is the share of the expert's score retained."
+            `From running the models. The interval is for the delta, on the same examples; PRR is the share of the ${names.expert.toLowerCase()}'s score retained.`
           }
           actions={EXPORTS.map(([format, label]) => (
             <Button key={format} onClick={() => exportAs(format)}>

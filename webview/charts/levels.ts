@@ -14,7 +14,7 @@ function overlay(theme: Theme, draw: (chart: Chart) => void): Plugin<'bar' | 'li
       const { ctx, chartArea } = chart;
       ctx.save();
       ctx.beginPath();
-      ctx.rect(chartArea.left - 1, chartArea.top - 1, chartArea.width + 2, chartArea.height + 2);
+      ctx.rect(chartArea.left - 2, chartArea.top - 2, chartArea.width + 4, chartArea.height + 4);
       ctx.clip();
       ctx.fillStyle = theme.text;
       draw(chart);
@@ -67,7 +67,8 @@ export function levelsAcross(theme: Theme, levels: number[]): Plugin<'line'> {
     drawLevels(
       ctx,
       levels.map((level) => scales.x.getPixelForValue(level)),
-      (left, size) => ctx.fillRect(left, chartArea.top, size, chartArea.height),
+      (left, size) =>
+        ctx.fillRect(Math.min(left, chartArea.right - 1), chartArea.top, size, chartArea.height),
     ),
   );
 }

@@ -55,7 +55,7 @@ function GridCharts({ layer }: { layer: LayerGrid }): VNode {
           <Tail
             text={
               grid
-                ? `${new Set(grid.high).size > 1 ? 'The median grid' : 'The grid'}. ${formatPercent(grid.clipped, 2)} of the weights are clipped.`
+                ? `${new Set(grid.high).size > 1 ? 'The median grid; all together clip' : 'It clips'} ${formatPercent(grid.clipped, 2)} of the weights.`
                 : KEPT
             }
           />

@@ -3,7 +3,7 @@ import type { VNode } from 'preact';
 import { useEffect, useRef, useState } from 'preact/hooks';
 import type { PlanRequest } from '../../src/protocol/api';
 import { CancelledError } from '../../src/protocol/errors';
-import { formatBytes, plural } from '../../src/protocol/format';
+import { formatBytes } from '../../src/protocol/format';
 import type { Sensitivity, SizeFit } from '../../src/protocol/quantize';
 import type { LayerRule } from '../../src/protocol/recipe';
 import { ChartCard } from '../charts/ChartCard';
@@ -105,8 +105,7 @@ export function FindingCharts({ sensitivity, fit }: Findings): VNode | null {
     if (fit) cards.current?.firstElementChild?.scrollIntoView({ block: 'nearest' });
   }, [fit]);
   if (!sensitivity && !fit) return null;
-  const fitted =
-    fit && `The fit wrote ${plural(fit.rules.length, 'rule')}, for ${formatBytes(fit.bytes)}.`;
+  const fitted = fit && `The plan was fitted to ${formatBytes(fit.bytes)}.`;
   return (
     <div class="cards findings" ref={cards}>
       {fit && (

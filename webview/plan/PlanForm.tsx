@@ -22,6 +22,16 @@ interface Props extends Editing {
   onPickData(key: DataKey): void;
 }
 
+/** The value that all layers have instead of the plan's, where the method or the format insists on one. */
+function overruledBy({ layers, parameters }: QuantizePreview, name: string): string | undefined {
+  const applied = new Set(
+    layers.flatMap(({ settings }) =>
+      Object.entries(settings ?? {}).flatMap(([key, value]) => (key === name ? String(value) : [])),
+    ),
+  );
+  return applied.size === 1 && !applied.has(String(parameters[name])) ? [...applied][0] : undefined;
+}
+
 export function PlanForm({
   step,
   catalog,
@@ -52,7 +62,10 @@ export function PlanForm({
     const usual = isFormat && !step.parameters?.format ? preview?.format : declared.default;
     // A slider has no place for "not set".
     const slider = usual === undefined ? undefined : declared.slider;
-    const spec = { ...declared, default: usual, slider };
+    const ruled = step.layers?.some((rule) => name in rule);
+    const applied = preview && !ruled && overruledBy(preview, name);
+    const help = applied ? `The method or the format sets it to "${applied}".` : declared.help;
+    const spec = { ...declared, default: usual, slider, help };
     return (
       <ParameterField
         key={name}

@@ -164,7 +164,7 @@ export function PlanPage(props: Props): VNode {
               onSelect={setChosen}
             >
               <div inert={unreadable !== undefined}>
-                <SelectionBar {...ruleProps} layers={layers} names={selection.names} />
+                <SelectionBar {...ruleProps} layers={layers} selection={selection} />
               </div>
             </TableCard>
             {selection.cursor !== undefined && (

@@ -103,7 +103,7 @@ export function RuleList({ rules, matches, specs, methods, onChange, onShowLayer
               specs={specs}
               methods={methods}
               valueOf={(name) => values.get(name)}
-              blank="unchanged"
+              blank="as is"
               onChange={(change) => onChange(rules.with(index, changedRule(rule, change)))}
             />
           </div>

@@ -5,13 +5,14 @@ import type { LayerOutcome } from '../../src/protocol/quantize';
 import type { LayerRule } from '../../src/protocol/recipe';
 import type { Choice } from '../shared/controls';
 import { Tail } from '../shared/layout';
+import type { Selection } from '../shared/selection';
 import { layerTitle } from './layerColumns';
 import { ownRules, withLayersChanged } from './rules';
 import { SettingsFields } from './SettingsFields';
 
 interface Props {
   layers: LayerOutcome[];
-  names: ReadonlySet<string>;
+  selection: Selection;
   rules: LayerRule[];
   specs: ParameterSpec[];
   methods: Choice[];
@@ -19,7 +20,9 @@ interface Props {
 }
 
 /** The settings of the selected layers. Changing one writes a rule for each layer. */
-export function SelectionBar({ layers, names, rules, specs, methods, onChange }: Props): VNode {
+export function SelectionBar({ layers, selection, rules, specs, methods, onChange }: Props): VNode {
+  const { names, cursor } = selection;
+  const charted = layers.find(({ name }) => name === cursor);
   const selected = layers.filter(({ name }) => names.has(name));
   // What a layer's own rule asks for comes first, so that a control stays where it was put.
   const own = ownRules(rules, layers);
@@ -44,6 +47,11 @@ export function SelectionBar({ layers, names, rules, specs, methods, onChange }:
           <Tail text={title} />
         </h3>
         <span class="muted">{formatBytes(bytes)}</span>
+        {charted && !(selected.length === 1 && selected[0] === charted) && (
+          <span class="charted muted">
+            Charted below: <Tail text={layerTitle(charted)} />
+          </span>
+        )}
         {rules.some(({ match }) => names.has(match)) && (
           <button
             class="link"

@@ -13,14 +13,14 @@ interface Props {
   specs: ParameterSpec[];
   methods: Choice[];
   valueOf(name: string): ParameterValue | undefined;
-  /** What stands for no value: "mixed" for layers that differ, "unchanged" for what a rule leaves alone. */
-  blank: 'mixed' | 'unchanged';
+  /** What stands for no value: "mixed" for layers that differ, "as is" for what a rule leaves alone. */
+  blank: 'mixed' | 'as is';
   onChange(change: RuleChange): void;
 }
 
 export function SettingsFields({ owner, specs, methods, valueOf, blank, onChange }: Props): VNode {
   const kept = valueOf('keep') === true;
-  const isRule = blank === 'unchanged';
+  const isRule = blank === 'as is';
   const textOf = (name: string): string => String(valueOf(name) ?? '');
 
   function chooser(name: string, choices: Choice[]): VNode {

@@ -30,7 +30,7 @@ export function layerColumns(
     },
     {
       label: 'Shape',
-      width: 96,
+      width: 104,
       text: true,
       dispensable: 3,
       rank: ({ shape }) => shape.reduce((count, size) => count * size, 1),

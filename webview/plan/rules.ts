@@ -42,7 +42,7 @@ export function describeSettings(settings: LayerSettings | null, usualMethod: st
     `${bits}-bit`,
     granularity === 'group' ? `group ${groupSize}` : granularity,
     symmetric ? 'sym' : 'asym',
-    clip !== 1 && `clip ${clip}`,
+    clip !== 1 && (clip === 'mse' ? clip : `clip ${clip}`),
     method !== usualMethod && method,
   ]
     .filter(Boolean)

@@ -46,6 +46,7 @@ interface Props<Row> {
 
 const NAME_WIDTH = 230;
 const GAP = 4;
+const MOST_STRETCH = 1.5;
 
 export function largest<Row>(
   rows: Row[],
@@ -64,8 +65,12 @@ function sorted<Row>(rows: Row[], column: TableColumn<Row> | undefined, down: bo
   });
 }
 
+function widthOf<Row>(columns: TableColumn<Row>[]): number {
+  return columns.reduce((total, { width }) => total + width + GAP, 0);
+}
+
 function fitting<Row>(columns: TableColumn<Row>[], room: number): TableColumn<Row>[] {
-  const needed = columns.reduce((total, { width }) => total + width + GAP, NAME_WIDTH);
+  const needed = NAME_WIDTH + widthOf(columns);
   const last = largest(columns, ({ dispensable }) => dispensable);
   if (needed <= room || last === 0) return columns;
   return fitting(
@@ -79,7 +84,8 @@ export function TableCard<Row extends { name: string }>(props: Props<Row>): VNod
   const titleOf = (row: Row): string => props.titleOf?.(row) ?? row.name;
   const [filter, setFilter] = useState('');
   const table = useRef<HTMLDivElement>(null);
-  const columns = fitting(props.columns, useSize(table).width || Infinity);
+  const room = useSize(table).width;
+  const columns = fitting(props.columns, room || Infinity);
   const rows = useMemo(() => {
     const sought = filter.trim().toLowerCase();
     return sorted(
@@ -144,7 +150,12 @@ export function TableCard<Row extends { name: string }>(props: Props<Row>): VNod
     );
   };
 
-  const widths = columns.map(({ width }) => `minmax(${Math.round(width * 0.62)}px, ${width}px)`);
+  // In a wide table the columns share the room, which keeps the figures near the names.
+  const stretch = Math.max(1, (room - 1.5 * NAME_WIDTH) / widthOf(columns));
+  const widths = columns.map(
+    ({ width }) =>
+      `minmax(${Math.round(width * 0.62)}px, ${Math.floor(width * Math.min(MOST_STRETCH, stretch))}px)`,
+  );
   return (
     <Card
       title="Layers"

@@ -18,7 +18,6 @@ export async function quantizeCheckpoint(services: Services, chosen: vscode.Uri[
     model: model.path,
     method: 'rtn',
     data: model.data,
-    parameters: { bits: 8 },
   });
   const text = await services.worker.request('recipeText', { recipe });
   const uri = vscode.Uri.file(freshPlanFile(model)).with({ scheme: 'untitled' });

@@ -13,16 +13,29 @@ import { outputFor } from './names';
 
 export const PLAN_EDITOR_TYPE = 'weightsmith.plan';
 
-/** The editor restores a plan that was never saved twice: as it was, and as text in the next tab. */
-async function closeTextTwin(document: vscode.TextDocument): Promise<void> {
-  const twin = vscode.window.tabGroups.activeTabGroup.tabs.find(
-    ({ input }) =>
-      input instanceof vscode.TabInputText && input.uri.toString() === document.uri.toString(),
-  );
-  if (!twin || twin.isActive) return;
-  // Closing it would ask to save or discard the plan; turning it into the other tab does not.
-  await vscode.window.showTextDocument(document);
-  await vscode.commands.executeCommand('reopenActiveEditorWith', PLAN_EDITOR_TYPE);
+/**
+ * The editor restores a plan that was never saved twice: as it was, and in a text tab. In a remote
+ * window that tab is another document, which falls behind and could be saved over the plan.
+ */
+async function closeTextTwin(
+  document: vscode.TextDocument,
+  panel: vscode.WebviewPanel,
+): Promise<void> {
+  const { uri } = document;
+  const input = vscode.window.tabGroups.activeTabGroup.tabs
+    .flatMap((tab) => (!tab.isActive && tab.input instanceof vscode.TabInputText ? tab.input : []))
+    .find((text) => text.uri.scheme === uri.scheme && text.uri.path === uri.path);
+  if (!input) return;
+  const { document: twin } = await vscode.window.showTextDocument(input.uri);
+  // Closing the plan's own text would ask to save or discard it; turning it into this tab does not.
+  if (twin.uri.authority === uri.authority)
+    await vscode.commands.executeCommand('reopenActiveEditorWith', PLAN_EDITOR_TYPE);
+  else if (
+    ['', document.getText()].includes(twin.getText()) &&
+    vscode.window.activeTextEditor?.document === twin
+  )
+    await vscode.commands.executeCommand('workbench.action.revertAndCloseActiveEditor');
+  panel.reveal();
 }
 
 function connectPlan(
@@ -33,18 +46,26 @@ function connectPlan(
   const { worker } = services;
   const file = document.uri.fsPath;
   const read = (): Promise<Plan> => worker.request('readPlan', { text: document.getText(), file });
-  const state = (): Promise<PlanState> =>
+  const readState = (): Promise<PlanState> =>
     read().then(
       (plan) => ({ plan }),
       (error: unknown) => ({ error: toWireError(error) }),
     );
+  // An edit and the change that it causes ask for the same state.
+  let latest: { version: number; state: Promise<PlanState> } | undefined;
+  const state = (): Promise<PlanState> => {
+    const { version } = document;
+    if (latest?.version !== version) latest = { version, state: readState() };
+    return latest.state;
+  };
 
   const edits = new EditQueue(document);
   const run = panelRunner(services, panel);
   const handlers: Handlers<PlanApi> = {
     planState() {
-      if (document.isUntitled && panel.active) closeTextTwin(document).catch(() => undefined);
-      return state();
+      if (document.isUntitled && panel.active)
+        closeTextTwin(document, panel).catch(() => undefined);
+      return readState();
     },
     async editPlan({ edit }) {
       await edits.add((text) => worker.request('editPlan', { text, file, edit }));
