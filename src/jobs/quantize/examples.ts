@@ -52,20 +52,22 @@ export async function batchesOf({ data, indices }: Examples, most?: number): Pro
 export async function thinOut(
   examples: Examples,
   count: number | undefined,
-  usual: { examples: number; tokens: number },
+  usual: { examples: number; texts: number; tokens: number },
 ): Promise<Examples> {
   const [first] =
     count === undefined
       ? await batchesOf({ ...examples, indices: examples.indices.slice(0, 1) })
       : [];
-  const fitting = Math.ceil(usual.tokens / (first?.lengths?.[0] ?? 1));
+  const tokens = first?.lengths?.[0];
+  const fitting = tokens ? Math.min(usual.texts, Math.ceil(usual.tokens / tokens)) : usual.examples;
   return {
     ...examples,
-    indices: spread(examples.indices, count ?? Math.min(usual.examples, fitting)),
+    indices: spread(examples.indices, count ?? fitting),
   };
 }
 
-const USUAL_CALIBRATION = { examples: 64, tokens: 16_384 };
+/** A method that fits a layer's inputs needs several times as many tokens as the layer is wide. */
+const USUAL_CALIBRATION = { examples: 64, texts: 256, tokens: 16_384 };
 
 export async function calibrationExamples(
   all: Examples,

@@ -81,7 +81,7 @@ export const QUANTIZE_OPTIONS: ParameterSpec[] = [
   },
   {
     name: 'samples',
-    help: 'Examples to calibrate on. By default 64, or fewer if they are long texts.',
+    help: 'Examples to calibrate on. By default 64, or 256 texts, or fewer if they are long.',
     type: 'integer',
     min: 1,
   },

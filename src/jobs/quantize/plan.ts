@@ -150,7 +150,12 @@ export async function planQuantization(
           parameters.activation_bits,
           notes,
         )
-      : safetensorsWriter(model, choice.format === 'compressed_tensors', parameters.shard_size);
+      : safetensorsWriter(
+          model,
+          choice.format === 'compressed_tensors',
+          destination.kind === 'folder',
+          parameters.shard_size,
+        );
 
   const rules = step.layers ?? [];
   const refuse = (error: InputError): void => {

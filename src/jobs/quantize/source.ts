@@ -2,7 +2,6 @@
 import { groupBy } from '../../analysis/modules';
 import { signOfQuantization } from '../../checkpoint/quantized';
 import type { Checkpoint } from '../../checkpoint/types';
-import { isFloat } from '../../compute/dtypes';
 import type { Graph } from '../../graph/types';
 import { layersByName, noteOnOthers } from '../../methods/quantize/model/layers';
 import type { Preparation } from '../../methods/quantize/model/prepare';
@@ -11,6 +10,7 @@ import { InputError } from '../../protocol/errors';
 import { formatList } from '../../protocol/format';
 import type { ModelFormat } from '../../protocol/model';
 import { RecentCache } from '../cache';
+import { isFixed } from '../merge/roles';
 import { cacheKey } from '../models';
 import type { RunOptions } from '../running/options';
 import type { Runnable } from '../running/runnable';
@@ -61,7 +61,7 @@ async function withGraph(
   const unused = parts.get(false) ?? [];
   if (container === 'safetensors')
     return { runnable, model: { ...model, layers: [...model.layers, ...layersByName(unused)] } };
-  const lost = unused.filter(({ dtype }) => isFloat(dtype)).map(({ name }) => name);
+  const lost = unused.filter((tensor) => !isFixed(tensor)).map(({ name }) => name);
   if (lost.length > 0)
     model.notes.push(
       `The graph does not use these tensors, so the output lacks them: ${formatList(lost)}.`,

@@ -2,7 +2,7 @@
 import { storedBytes } from '../../../checkpoint/layout';
 import { QUANTIZATION_CONFIG_KEY } from '../../../checkpoint/manifest';
 import { layOutSafetensors, layOutShards } from '../../../checkpoint/safetensors/write';
-import type { Checkpoint } from '../../../checkpoint/types';
+import type { Checkpoint, TensorShape } from '../../../checkpoint/types';
 import type { Dtype } from '../../../compute/dtypes';
 import { sum } from '../../../compute/spans';
 import { bytesOf } from '../../../graph/elementTypes';
@@ -13,10 +13,19 @@ import { writeConfig } from '../../sideFiles';
 import { compressionConfig, whyNotCompressed } from './compressedTensors';
 import type { Carried, Writer } from './types';
 
-/** A tensor's entry in the header, without its name. */
-const ENTRY_BYTES = 84;
-/** A layer's line in a config or a manifest, without its name. */
-const RECORD_BYTES = 60;
+/** A layer's record in the manifest, without the two mentions of its name. */
+const RECORD_BYTES = 52;
+
+/** With offsets as long as they can get. */
+function headerBytes(tensors: TensorShape[]): number {
+  const end = sum(tensors.map(storedBytes));
+  return sum(
+    tensors.map(
+      ({ name, dtype, shape }) =>
+        JSON.stringify([name, { dtype, shape, data_offsets: [end, end] }]).length - 1,
+    ),
+  );
+}
 
 export function dtypeOf({ byName }: Checkpoint, { name }: Layer): Dtype {
   const dtype = byName.get(name)?.dtype;
@@ -67,7 +76,12 @@ function shapeTensor({ name, shape }: Layer): Carried {
   };
 }
 
-export function safetensorsWriter(model: Model, packed: boolean, shardBytes: number): Writer {
+export function safetensorsWriter(
+  model: Model,
+  packed: boolean,
+  isFolder: boolean,
+  shardBytes: number,
+): Writer {
   const { checkpoint } = model;
   const others = (layers: PlannedLayer[]): Checkpoint['tensors'] => {
     const names = new Set(layers.map(({ name }) => name));
@@ -97,12 +111,15 @@ export function safetensorsWriter(model: Model, packed: boolean, shardBytes: num
       const entries = [...others(layers), ...shapes, ...layers.flatMap(partsOf)];
       return (
         sum([...others(layers), ...shapes].map(storedBytes)) +
-        sum(entries.map(({ name }) => name.length + ENTRY_BYTES)) +
-        sum(layers.map(({ name }) => 3 * name.length + RECORD_BYTES))
+        headerBytes(entries) +
+        (packed && !isFolder
+          ? JSON.stringify(JSON.stringify(compressionConfig(model, layers))).length
+          : 0) +
+        sum(layers.map(({ name }) => 2 * name.length + RECORD_BYTES))
       );
     },
 
-    layOut({ path, isFolder, metadata: given }, draft) {
+    layOut({ path, metadata: given }, draft) {
       const { layers } = draft;
       const carried = [
         ...others(layers).map((tensor) => ({
