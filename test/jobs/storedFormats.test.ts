@@ -5,7 +5,9 @@ import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { storedComparison } from '../../src/jobs/stored';
 import { readRecipe } from '../../src/jobs/recipe/read';
-import { merge, refusal, vectorStep } from '../support/engine';
+import { diffModels } from '../../src/jobs/diff';
+import { runRecipe } from '../../src/jobs/run';
+import { context, merge, refusal, vectorStep } from '../support/engine';
 import { readSafetensors, writeSafetensors } from '../support/safetensors';
 import { fixture, readJson, scratch, writeFile } from '../support/scratch';
 
@@ -57,4 +59,34 @@ test('a report or a Fisher file of a later version asks for an update', async ()
   const step = vectorStep('fisher_median', { base: [0], experts: [[1]], fisher: [[1]] });
   writeSafetensors(step.experts[0].fisher, { w: [1] }, { 'weightsmith.fisher': '1000' });
   expect(await refusal(merge(step))).toMatch(/newer Weightsmith/);
+});
+
+test('a plan still gives the codes that it gave', async () => {
+  const recipe = readRecipe(frozen('quantized', 'plan.quantize.yaml'));
+  const { output } = await runRecipe(
+    { recipe, out: join(scratch(), 'q.safetensors'), force: false },
+    context,
+  );
+  const [now, then] = [output, frozen('quantized', 'packed.safetensors')].map(
+    (path) => readSafetensors(path).tensors,
+  );
+  for (const name of Object.keys(then)) expect(now[name].values, name).toEqual(then[name].values);
+});
+
+test('quantized models open, and line up with their originals', async () => {
+  const errorsOf = async (a, b) => {
+    const { tensors } = await diffModels(
+      { a: frozen('quantized', a), b: frozen('quantized', b) },
+      context,
+    );
+    return Object.fromEntries(tensors.map(({ name, relativeError }) => [name, relativeError]));
+  };
+  const { references, report } = await storedComparison(frozen('quantized', 'graph'));
+  expect(references).toMatchObject([{ path: '/models/float.onnx' }]);
+  expect(await errorsOf('graph', 'float.onnx')).toEqual(
+    Object.fromEntries(report.layers.map(({ name, error }) => [name, expect.closeTo(error, 5)])),
+  );
+  const packed = await errorsOf('packed.safetensors', 'float.safetensors');
+  expect(packed['a.weight']).toBeLessThan(0.15);
+  expect(packed['b.weight']).toBeLessThan(0.02);
 });
