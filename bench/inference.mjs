@@ -6,7 +6,7 @@ import { availableParallelism, cpus } from 'node:os';
 import { join } from 'node:path';
 import { parseArgs } from 'node:util';
 import { root } from '../scripts/project.mjs';
-import { peerPython, repeated, timeCli, timeProcess } from './measure.mjs';
+import { peerPython, repeated, setFlags, timeCli, timeProcess } from './measure.mjs';
 import { CACHE } from './models.mjs';
 import { time, times } from './speed.mjs';
 import { SUITES, readSuite } from './suites/catalogue.mjs';
@@ -48,8 +48,9 @@ const { values: options, positionals } = parseArgs({
 const withReport = ({ seconds, stdout }) => ({ seconds, report: JSON.parse(stdout) });
 
 function weightsmith(args, settings) {
-  const flags = Object.entries(settings).flatMap(([name, value]) => ['--set', `${name}=${value}`]);
-  return withReport(timeCli(...args, ...flags, '--threads', options.threads, '--json'));
+  return withReport(
+    timeCli(...args, ...setFlags(settings), '--threads', options.threads, '--json'),
+  );
 }
 
 function pytorch(...args) {

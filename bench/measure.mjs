@@ -10,11 +10,26 @@ import {
   statSync,
   writeSync,
 } from 'node:fs';
+import { cpus, totalmem } from 'node:os';
 import { join } from 'node:path';
 import { cliPath, root, run } from '../scripts/project.mjs';
 
 const REPORT_PEAK =
   'data:text/javascript,process.on("exit",()=>console.error("peak",process.resourceUsage().maxRSS))';
+
+export function hardware() {
+  const memory = Math.round(totalmem() / 2 ** 30);
+  return `${cpus().length} cores of ${cpus()[0].model.trim()}, ${memory} GiB, Node ${process.versions.node}`;
+}
+
+export function refuse(message) {
+  console.error(message);
+  process.exit(2);
+}
+
+export function setFlags(settings) {
+  return Object.entries(settings).flatMap(([name, value]) => ['--set', `${name}=${value}`]);
+}
 
 export function median(values) {
   return values.toSorted((a, b) => a - b)[values.length >> 1];
@@ -51,8 +66,8 @@ export function timeCli(...args) {
   return timeProcess(process.execPath, ['--import', REPORT_PEAK, cliPath, ...args]);
 }
 
-/** Reads every input once, then writes and syncs a file of the first one's size. */
-export async function ioFloor(inputs, output) {
+/** Reads every input once, then writes and syncs a file, by default of the first one's size. */
+export async function ioFloor(inputs, output, bytes = statSync(inputs[0]).size) {
   const buffer = Buffer.alloc(1 << 20);
   const elapsed = await seconds(() => {
     for (const path of inputs) {
@@ -61,7 +76,7 @@ export async function ioFloor(inputs, output) {
       closeSync(file);
     }
     const file = openSync(output, 'w');
-    for (let left = statSync(inputs[0]).size; left > 0;)
+    for (let left = bytes; left > 0;)
       left -= writeSync(file, buffer, 0, Math.min(left, buffer.length));
     fsyncSync(file);
     closeSync(file);

@@ -1,16 +1,12 @@
 // node bench/results.mjs [SUITE...] [--fresh], after `npm run build` and the scripts in bench/suites.
-// Merges each suite's experts with every method, and writes docs/results.md.
+// Merges each suite's experts with every method, and writes the first part of docs/results.md.
 import { existsSync, mkdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
-import { cpus, totalmem } from 'node:os';
 import { dirname, join } from 'node:path';
 import { parseArgs } from 'node:util';
-import { format, resolveConfig } from 'prettier';
-import { root } from '../scripts/project.mjs';
-import { timeCli } from './measure.mjs';
+import { hardware, refuse, setFlags, timeCli } from './measure.mjs';
+import { PAGE, writeParts } from './page.mjs';
 import { METHODS, SUITES, readSuite, suiteFolder } from './suites/catalogue.mjs';
 import { resultsPage } from './suites/page.mjs';
-
-const PAGE = join(root, 'docs', 'results.md');
 
 // Rows live inside their suite, so building a suite again discards them.
 const rowsFolder = (suite) => join(suiteFolder(suite), 'results');
@@ -24,7 +20,7 @@ function measure(suite, method) {
     ...['merge', '--method', method, '--base', join(suiteFolder(suite), 'base')],
     ...experts.map(({ folder }) => folder),
     ...experts.flatMap(({ tune, test }) => ['--data', tune, '--test-data', test]),
-    ...Object.entries(settings).flatMap(([name, value]) => ['--set', `${name}=${value}`]),
+    ...setFlags(settings),
     ...['--out', out, '--force', '--json'],
   );
   rmSync(out, { recursive: true });
@@ -36,7 +32,7 @@ function measure(suite, method) {
     settings,
     tuned: Object.fromEntries((tuning?.tuned ?? []).map((name) => [name, parameters[name]])),
     accuracy,
-    hardware: `${cpus().length} cores of ${cpus()[0].model.trim()}, ${Math.round(totalmem() / 2 ** 30)} GiB, Node ${process.versions.node}`,
+    hardware: hardware(),
   };
 }
 
@@ -63,14 +59,8 @@ async function writePage() {
   const finished = Object.keys(SUITES)
     .map((suite) => ({ suite, rows: Object.keys(METHODS).map((id) => cachedRow(suite, id)) }))
     .filter(({ rows }) => rows.every(Boolean));
-  const options = { ...(await resolveConfig(PAGE)), filepath: PAGE };
-  writeFileSync(PAGE, await format(resultsPage(finished), options));
+  await writeParts({ merging: resultsPage(finished) });
   console.log(`Wrote ${PAGE} with ${finished.map(({ suite }) => suite).join(', ')}.`);
-}
-
-function refuse(message) {
-  console.error(message);
-  process.exit(2);
 }
 
 const { values, positionals } = parseArgs({

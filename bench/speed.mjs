@@ -21,7 +21,7 @@ const OUT = join(CACHE, 'out');
 export const time = (value) =>
   value < 1 ? `${Math.round(value * 1000)} ms` : `${value.toPrecision(3)} s`;
 export const times = (ratio) => `${ratio.toFixed(ratio < 2 ? 2 : 1)}×`;
-const memory = (megabytes) => `${Math.round(megabytes)} MB`;
+export const memory = (megabytes) => `${Math.round(megabytes)} MB`;
 
 function peer(...args) {
   return timeProcess(peerPython('mergekit', ['mergekit']), [

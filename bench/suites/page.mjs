@@ -1,8 +1,8 @@
-// The text of docs/results.md.
+// The text of the merging part of docs/results.md.
+import { markdownTable } from '../page.mjs';
 import { METHODS, SUITES, readSuite } from './catalogue.mjs';
 
 const percent = (share) => (100 * share).toFixed(1);
-const line = (cells) => `| ${cells.join(' | ')} |`;
 const mean = (values) => values.reduce((sum, value) => sum + value, 0) / values.length;
 
 /** The tasks share no examples, so the half-widths of their intervals add in quadrature. */
@@ -30,15 +30,11 @@ function table(experts, rows) {
         .join(', '),
     ];
   };
-  return [
-    header,
-    header.map(() => '---'),
+  return markdownTable(header, [
     unmerged('Each expert', 'expert'),
     unmerged('Base', 'base'),
     ...rows.map(merged),
-  ]
-    .map(line)
-    .join('\n');
+  ]);
 }
 
 function section({ suite, rows }) {
