@@ -3,6 +3,7 @@ import { messageOf } from '../protocol/errors';
 import { formatBytes, formatShape, plural } from '../protocol/format';
 import type { TensorInfo, TreeNode } from '../protocol/model';
 import { plainText } from './messages';
+import { formatGrid } from '../protocol/quantizedText';
 import type { Services } from './services';
 
 const SHOW_TENSOR = 'weightsmith.showTensor';
@@ -12,7 +13,9 @@ interface Layer extends TreeNode {
   path: string;
 }
 
-export function describeTensor({ dtype, shape, bytes }: TensorInfo): string {
+export function describeTensor({ dtype, shape, bytes, quantized }: TensorInfo): string {
+  if (quantized)
+    return `${formatGrid(quantized)} · ${formatShape(quantized.shape)} · ${formatBytes(bytes)}`;
   return `${dtype} · ${formatShape(shape)} · ${formatBytes(bytes)}`;
 }
 

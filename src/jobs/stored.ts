@@ -31,7 +31,17 @@ export async function storedComparison(given: string): Promise<Comparison | null
   if (!merge) {
     // `data` is not offered for scoring, since half of it may have been calibrated on.
     const { model, test_data: data } = quantize;
-    return { subject, references: [{ path: model, label: modelLabel(model), data }], report };
+    return {
+      subject,
+      references: [
+        {
+          path: model,
+          label: modelLabel(report?.kind === 'quantize' ? report.model : model),
+          data,
+        },
+      ],
+      report,
+    };
   }
   const merged = [report, ...(report?.earlier ?? [])].find((each) => each?.kind === 'merge');
   const references = merge.experts.map(({ model, name, data, test_data: testData }, index) => ({

@@ -75,6 +75,8 @@ export interface QuantizeOutcome {
 export interface QuantizePreview extends QuantizeOutcome {
   /** The size that the output's weight files will have, to within the graph's own bytes. */
   bytes: number;
+  /** The same with every quantized layer at its narrowest. */
+  leastBytes: number;
   /** The formats that this model can be written in. */
   formats: OutputFormat[];
   /** Per rule of the plan: the names of the layers it matches. */
@@ -125,6 +127,8 @@ export interface SizeFit {
   bytes: number;
   /** Size against measured damage, for fitted plans and for uniform bits. */
   chart: CurveChart;
+  /** The scan that it rests on. */
+  sensitivity: Sensitivity;
 }
 
 /** The median time of one batch on this machine, in onnxruntime on the CPU. */

@@ -20,22 +20,23 @@ export interface Findings {
 interface Props {
   /** Undefined while the plan has a fault. */
   request?: PlanRequest;
-  /** The plan's size now. */
+  /** The plan's size now, and the least that fitting can reach. */
   bytes: number;
+  leastBytes: number;
   /** Puts data into the plan, or gives null. */
   pickData(): Promise<string | null>;
   onFound(findings: Findings, data: string): void;
   onRules(rules: LayerRule[]): void;
 }
 
-/** A first budget that asks for something: three quarters of the size now. */
-function suggestedBudget(bytes: number): string {
-  return String(Number(((bytes * 0.75) / 1e6).toPrecision(2)));
+/** A first budget that asks for something and can be met. */
+function suggestedBudget({ bytes, leastBytes }: Props): string {
+  return String(Number((Math.max(bytes * 0.75, leastBytes * 1.15) / 1e6).toPrecision(2)));
 }
 
 export function MeasureBar(props: Props): VNode {
-  const { request, bytes, pickData } = props;
-  const [budget, setBudget] = useState(() => suggestedBudget(bytes));
+  const { request, pickData } = props;
+  const [budget, setBudget] = useState(() => suggestedBudget(props));
   const task = useTask<unknown>();
   // The plan may be edited while the work runs.
   const latest = useRef(props);
@@ -55,7 +56,7 @@ export function MeasureBar(props: Props): VNode {
       }
       const fit = await host.request('fitToSize', { ...asked, megabytes }, call);
       latest.current.onRules(fit.rules);
-      latest.current.onFound({ fit }, data);
+      latest.current.onFound({ fit, sensitivity: fit.sensitivity }, data);
     });
   }
 

@@ -141,6 +141,7 @@ export function PlanPage(props: Props): VNode {
             <MeasureBar
               request={fault === undefined ? request : undefined}
               bytes={preview.bytes}
+              leastBytes={preview.leastBytes}
               pickData={() => pickData('data')}
               onRules={ruleProps.onChange}
               onFound={(more, data) => {

@@ -50,6 +50,8 @@ async function startingModels(services: Services, chosen: vscode.Uri[]): Promise
       ({ family, label }) => family === chosen[0].fsPath && !OUTPUT_NAME.test(label),
     );
     if (!(error instanceof InputError) || inside.length === 0) throw error;
+    const family = guessFamily(inside, undefined);
+    if (family.length > 0) return family;
     return inside.length <= MOST_EXPERTS_GUESSED + 1 ? inside : [];
   }
 }

@@ -12,22 +12,12 @@ import { ProgressMeter } from '../../protocol/progress';
 import type { Sensitivity, SizeFit } from '../../protocol/quantize';
 import type { LayerRule } from '../../protocol/recipe';
 import { chooseWithin, type Option } from './knapsack';
-import { bytesOfLayer, expectedBytes } from './outcome';
+import { atBits, bytesOfLayer, expectedBytes, widthsOf } from './outcome';
 import { planQuantization, type QuantizePlan } from './plan';
 import { estimateLoss, sampleOf } from './samples';
-import { atBits, scanLayers, withTrials, type Trials } from './sensitivity';
+import { scanLayers, withTrials, type Trials } from './sensitivity';
 
-const WIDTHS = [2, 3, 4, 5, 6, 7, 8];
 const CURVE_POINTS = 5;
-
-/** The widths worth having: a narrower grid that is stored in as many bytes only loses. */
-function widthsOf(plan: QuantizePlan, layer: PlannedLayer): PlannedLayer[] {
-  const all = WIDTHS.map((bits) => atBits(layer, bits));
-  return all.filter(
-    (each, at) =>
-      at === all.length - 1 || bytesOfLayer(plan, each) < bytesOfLayer(plan, all[at + 1]),
-  );
-}
 
 /** The plan's rules without those of an earlier fit, and one for each layer that then needs it. */
 function rulesFor({ step, layers }: QuantizePlan, fitted: PlannedLayer[]): LayerRule[] {
@@ -157,7 +147,7 @@ export function fitToSize(
   megabytes: number,
   seed: number,
   context: Context,
-): Promise<SizeFit & { sensitivity: Sensitivity }> {
+): Promise<SizeFit> {
   if (!(megabytes > 0))
     throw new InputError(
       'The size budget',

@@ -12,6 +12,21 @@ export function bytesOfLayer({ writer }: QuantizePlan, layer: PlannedLayer): num
   return sum(writer.partsOf(layer).map(storedBytes));
 }
 
+const WIDTHS = [2, 3, 4, 5, 6, 7, 8];
+
+export function atBits(layer: PlannedLayer, bits: number): PlannedLayer {
+  return { ...layer, settings: { ...layer.settings, bits } };
+}
+
+/** The widths worth having: a narrower grid that is stored in as many bytes only loses. */
+export function widthsOf(plan: QuantizePlan, layer: PlannedLayer): PlannedLayer[] {
+  const all = WIDTHS.map((bits) => atBits(layer, bits));
+  return all.filter(
+    (each, at) =>
+      at === all.length - 1 || bytesOfLayer(plan, each) < bytesOfLayer(plan, all[at + 1]),
+  );
+}
+
 /** Header fields besides the tensors and the plan. */
 const HEADER_BYTES = 600;
 

@@ -14,7 +14,7 @@ import { InputError } from '../../protocol/errors';
 import type { LayerGrid, QuantizePreview } from '../../protocol/quantize';
 import { RecentCache } from '../cache';
 import { cacheKey, openModel } from '../models';
-import { expectedBytes, outcomeOf } from './outcome';
+import { expectedBytes, outcomeOf, widthsOf } from './outcome';
 import { planQuantization, type Entry, type QuantizePlan } from './plan';
 import { estimateLoss, gridOver, sampleModel, sampleOf, type Sample } from './samples';
 import { nonFiniteError } from './values';
@@ -67,6 +67,10 @@ export async function previewQuantization(
     ...outcome,
     error: relativeError(total),
     bytes: expectedBytes(plan),
+    leastBytes: expectedBytes({
+      ...plan,
+      layers: plan.layers.map((layer) => widthsOf(plan, layer)[0]),
+    }),
     formats: plan.possible,
     matches,
   };

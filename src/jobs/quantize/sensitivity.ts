@@ -14,6 +14,7 @@ import { cacheKey } from '../models';
 import { checkMemory, COPIES } from '../running/memory';
 import { DATA_OPTIONS } from '../running/options';
 import { batchesOf, openExamples, thinOut } from './examples';
+import { atBits } from './outcome';
 import type { QuantizePlan } from './plan';
 import { withProber, type Prober } from './prober';
 import { estimateLoss, gridOver, sampleModel, sampleOf, type Samples } from './samples';
@@ -104,10 +105,6 @@ export async function withTrials<T>(
         damage: (layers) => damage(prober, layers),
       }),
   );
-}
-
-export function atBits(layer: PlannedLayer, bits: number): PlannedLayer {
-  return { ...layer, settings: { ...layer.settings, bits } };
 }
 
 export async function scanLayers(

@@ -107,7 +107,7 @@ function quantizeInputs(
       ? { ...codes, scale: 1, factors: draft.moveScalesIntoWeights(layer, scales) }
       : { ...codes, scale: scales.reduce((a, b) => Math.max(a, b)) };
     for (const { output } of known) draft.inputs.set(output, quantizer);
-    draft.layerCharts.set(layer.name, [rangesChart(reaches)]);
+    if (reaches.length > 1) draft.layerCharts.set(layer.name, [rangesChart(reaches)]);
     if (perChannel) won.push([layer.module, bitsWon(reaches)]);
     else if (parameters.scales === 'channel') withOneScale.push(layer.module);
   }
