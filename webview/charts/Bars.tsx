@@ -1,7 +1,7 @@
 import type { Plugin } from 'chart.js';
 import type { VNode } from 'preact';
 import type { BarChart } from '../../src/protocol/charts';
-import { axis, formatValue, Plot } from './Plot';
+import { axis, formatTick, formatValue, Plot } from './Plot';
 import { categoryColour } from './theme';
 
 const BAR_HEIGHT = 24;
@@ -77,7 +77,7 @@ export function Bars({ chart, atLeast, chosen, onFrame }: Props): VNode {
           layout: { padding: { right: 52 } },
           scales: {
             x: {
-              ...axis(chart.axis, (value) => formatValue(value, format, 0)),
+              ...axis(chart.axis, (value) => formatTick(value, format)),
               suggestedMax: atLeast,
             },
             y: {

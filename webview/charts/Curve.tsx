@@ -1,7 +1,7 @@
 import type { ScaleOptions } from 'chart.js';
 import type { VNode } from 'preact';
 import type { Axis, CurveChart } from '../../src/protocol/charts';
-import { axis, formatValue, Plot } from './Plot';
+import { axis, formatTick, formatValue, Plot } from './Plot';
 import { categoryColour } from './theme';
 
 /** Series differ in shape as well as in colour. */
@@ -12,7 +12,7 @@ function scaleOf(
   { label, format, log }: Axis,
   values: number[],
 ): ScaleOptions<'linear' | 'logarithmic'> {
-  const text = (value: number): string => formatValue(value, format).replace(/\.0%$/, '%');
+  const text = (value: number): string => formatTick(value, format);
   const positive = values.filter((value) => value > 0);
   if (!log || positive.length === 0) return { ...axis(label, text), type: 'linear' };
   const decades = Math.log10(Math.max(...positive) / Math.min(...positive));

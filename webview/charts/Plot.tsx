@@ -41,11 +41,13 @@ Chart.defaults.plugins.legend.display = false;
 Chart.defaults.plugins.tooltip.displayColors = false;
 
 export function formatValue(value: number | null, format: ValueFormat, decimals = 1): string {
-  // Whole percents would give the ticks of a narrow axis one label.
-  const isBetween = decimals === 0 && Math.abs(value * 100 - Math.round(value * 100)) > 1e-6;
-  if (format === 'percent')
-    return isBetween ? `${formatNumber(value * 100)}%` : formatPercent(value, decimals);
+  if (format === 'percent') return formatPercent(value, decimals);
   return format === 'bytes' && value !== null ? formatBytes(value) : formatNumber(value);
+}
+
+/** With a decimal only where it takes one to tell two ticks apart. */
+export function formatTick(value: number, format: ValueFormat): string {
+  return formatValue(value, format).replace(/\.0%$/, '%');
 }
 
 /** A labelled numeric axis. */
