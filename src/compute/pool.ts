@@ -6,6 +6,8 @@ import { runTask, type Task } from './tasks';
 
 export interface Pool {
   readonly size: number;
+  /** Starts its threads now, so that they load while the caller is still planning. */
+  warmUp?(): void;
   /** Settles only once the task has stopped, so that a caller may then remove what it wrote to. */
   run<Input, Output>(
     task: Task<Input, Output>,
@@ -69,6 +71,14 @@ export class ThreadPool implements Pool {
       this.queue.push({ name: task.name, input, stop: this.stopFlagOf(signal), settle });
       this.dispatch();
     });
+  }
+
+  warmUp(): void {
+    while (this.threads.size < this.size) {
+      const thread = this.startThread();
+      this.threads.set(thread, undefined);
+      thread.unref();
+    }
   }
 
   /** A busy thread reads no messages, so a cancel reaches it through shared memory. */

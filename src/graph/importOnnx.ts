@@ -55,9 +55,13 @@ function portsOf(
   };
 }
 
+/** Those of graphs that were imported, which need not be parsed again for them. */
+const knownPorts = new WeakMap<Checkpoint, Pick<Graph, 'inputs' | 'outputs'>>();
+
 /** The inputs that need feeding, and the first output. */
-export function readPorts({ path }: Checkpoint): Pick<Graph, 'inputs' | 'outputs'> {
-  return portsOf(path, withFile(path, readSkeleton).model);
+export function readPorts(checkpoint: Checkpoint): Pick<Graph, 'inputs' | 'outputs'> {
+  const { path } = checkpoint;
+  return knownPorts.get(checkpoint) ?? portsOf(path, withFile(path, readSkeleton).model);
 }
 
 /** Float initializers become weights. Only the first `outputs` are kept. */
@@ -82,6 +86,8 @@ export function importOnnx(checkpoint: Checkpoint, outputs = 1): Graph {
     constants: new Map(),
     functions: model.functions,
   };
+
+  knownPorts.set(checkpoint, portsOf(path, model));
 
   function take(proto: TensorProto): [Tensor, ElementType] {
     const [tensor, type] = [stored.get(proto), elementTypeOf(proto.dataType)];

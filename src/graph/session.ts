@@ -46,10 +46,14 @@ export class Session {
     );
   }
 
-  /** An ONNX file as it is, quantized operators and all. */
-  static async ofFile(path: string, threads: number): Promise<Session> {
+  /** An ONNX file as it is, quantized operators and all. Packing its weights pays only if it will run. */
+  static async ofFile(path: string, threads: number, packs = true): Promise<Session> {
     const runtime = await loadRuntime();
-    return new Session(runtime, await runtime.InferenceSession.create(path, optionsFor(threads)));
+    const extra = { session: { disable_prepacking: packs ? '0' : '1' } };
+    return new Session(
+      runtime,
+      await runtime.InferenceSession.create(path, { ...optionsFor(threads), extra }),
+    );
   }
 
   /** Feeds that the graph does not take are passed over. Blocks this thread while it runs. */

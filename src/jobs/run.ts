@@ -104,6 +104,7 @@ export async function runRecipe(
   context: Context,
 ): Promise<RunReport> {
   const started = performance.now();
+  context.pool.warmUp?.();
   const recipe = resolvePaths(given, [process.cwd()]);
   const destination = destinationOf(out, force);
   const chain = await prepareRecipe(recipe, destination);

@@ -60,8 +60,13 @@ export function layOutModel(
   metadata: Map<string, string>,
   inlineLimit = LARGEST_INLINE_PAYLOAD,
 ): Sinks {
-  // A copy, since laying out takes the values away, and subgraphs belong to the caller.
-  const copy = clone(ModelProtoSchema, model);
+  // Laying out takes the values away, and subgraphs and functions are shared with the caller's graph.
+  const isNested =
+    model.functions.length > 0 ||
+    model.graph?.node.some(({ attribute }) =>
+      attribute.some(({ g, graphs }) => g ?? graphs.length > 0),
+    );
+  const copy = isNested ? clone(ModelProtoSchema, model) : model;
   const held = walkModel(copy).tensors.flatMap(({ name, proto, inline }) => {
     const [bytes, dtype] = [inline ?? proto.rawData, ONNX_DTYPES[proto.dataType]];
     clearPayload(proto);

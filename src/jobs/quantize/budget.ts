@@ -18,6 +18,7 @@ import { estimateLoss, sampleOf } from './samples';
 import { scanLayers, withTrials, type Trials } from './sensitivity';
 
 const CURVE_POINTS = 5;
+const LEAST_BITS_TRIED = [2, 3, 4];
 
 /** The plan's rules without those of an earlier fit, and one for each layer that then needs it. */
 function rulesFor({ step, layers }: QuantizePlan, fitted: PlannedLayer[]): LayerRule[] {
@@ -41,11 +42,21 @@ function sizeOf(plan: QuantizePlan, layers: PlannedLayer[]): number {
   return expectedBytes({ ...plan, layers, step: { ...plan.step, layers: rulesFor(plan, layers) } });
 }
 
-function fitter({ plan, samples }: Trials, scan: Sensitivity): (bytes: number) => PlannedLayer[] {
+type Fit = (bytes: number) => Promise<PlannedLayer[]>;
+
+/** Undefined if the budget does not allow every layer at least `leastBits`. */
+function allot(
+  { plan, samples }: Trials,
+  scan: Sensitivity,
+  budget: number,
+  leastBits: number,
+): PlannedLayer[] | undefined {
   const measured = new Map(
     scan.layers.map(({ name, damage, error }) => [name, error > 0 ? damage / error ** 2 : 0]),
   );
-  const widths = plan.layers.map((layer) => widthsOf(plan, layer));
+  const widths = plan.layers.map((layer) =>
+    widthsOf(plan, layer).filter(({ settings }) => settings.bits >= leastBits),
+  );
   const options = widths.map((list) =>
     list.map((layer): Option => {
       const error = relativeError(estimateLoss(layer, sampleOf(samples, layer), plan.parameters));
@@ -55,18 +66,30 @@ function fitter({ plan, samples }: Trials, scan: Sensitivity): (bytes: number) =
       };
     }),
   );
-  const smallest = widths.map(([layer]) => layer);
-  const fixed = sizeOf(plan, smallest) - sum(options.map(([{ bytes }]) => bytes));
-  return (budget) => {
-    // The rules are recorded in the file, so they count too, and how many there are depends on the choice.
-    for (let spare = 0; ;) {
-      const layers = chooseWithin(options, budget - fixed - spare).map(
-        (option, at) => widths[at][option],
-      );
-      const excess = sizeOf(plan, layers) - budget;
-      if (excess <= 0 || layers.every((layer, at) => layer === smallest[at])) return layers;
-      spare += excess;
+  const smallest = sizeOf(
+    plan,
+    widths.map(([layer]) => layer),
+  );
+  if (smallest > budget) return undefined;
+  // The rules are recorded in the file, so they count too, and how many there are depends on the choice.
+  for (let left = budget - smallest + sum(options.map(([{ bytes }]) => bytes)); ;) {
+    const layers = chooseWithin(options, left).map((option, at) => widths[at][option]);
+    const excess = sizeOf(plan, layers) - budget;
+    if (excess <= 0) return layers;
+    left -= excess;
+  }
+}
+
+/** The narrowest grids do more harm than the estimate says, so plans without them are tried too. */
+function fitter(trials: Trials, scan: Sensitivity): Fit {
+  return async (budget) => {
+    let best = { layers: trials.plan.layers, damage: Infinity };
+    for (const leastBits of LEAST_BITS_TRIED) {
+      const layers = allot(trials, scan, budget, leastBits);
+      const damage = layers ? await trials.damage(layers) : Infinity;
+      if (layers && damage < best.damage) best = { layers, damage };
     }
+    return best.layers;
   };
 }
 
@@ -92,7 +115,7 @@ function checkBudget(plan: QuantizePlan, budget: number): void {
 
 async function sizeCurve(
   trials: Trials,
-  fit: (bytes: number) => PlannedLayer[],
+  fit: Fit,
   chosen: PlannedLayer[],
   context: Context,
 ): Promise<CurveChart> {
@@ -104,26 +127,24 @@ async function sizeCurve(
   ].sort();
   const uniform = widths.map((bits) => plan.layers.map((layer) => atBits(layer, bits)));
   const [least, most] = [sizeOf(plan, uniform[0]), sizeOf(plan, uniform[uniform.length - 1])];
-  const between = Array.from({ length: CURVE_POINTS }, (_, at) =>
-    fit(least + ((most - least) * (at + 1)) / (CURVE_POINTS + 1)),
-  );
+
   const meter = new ProgressMeter(
     'Measuring plans',
     uniform.length + CURVE_POINTS + 1,
     context.onProgress,
   );
-  const pointsOf = async (plans: PlannedLayer[][]): Promise<[number, number][]> => {
-    const points: [number, number][] = [];
-    for (const layers of plans) {
-      points.push([sizeOf(plan, layers), await trials.damage(layers)]);
-      meter.advance(1);
-    }
-    return points;
+  const pointOf = async (layers: PlannedLayer[]): Promise<[number, number]> => {
+    const damage = await trials.damage(layers);
+    meter.advance(1);
+    return [sizeOf(plan, layers), damage];
   };
-  const [even, [own]] = [await pointsOf(uniform), await pointsOf([chosen])];
-  const fitted = [even[0], ...(await pointsOf(between)), own, even[even.length - 1]].sort(
-    (a, b) => a[0] - b[0],
-  );
+  const even: [number, number][] = [];
+  for (const layers of uniform) even.push(await pointOf(layers));
+  const own = await pointOf(chosen);
+  const fitted = [even[0], own, even[even.length - 1]];
+  for (let at = 1; at <= CURVE_POINTS; at++)
+    fitted.push(await pointOf(await fit(least + ((most - least) * at) / (CURVE_POINTS + 1))));
+  fitted.sort((a, b) => a[0] - b[0]);
   return {
     kind: 'curve',
     title: 'Size against damage',
@@ -164,7 +185,7 @@ export function fitToSize(
   return withTrials(plan, seed, context, async (trials) => {
     const sensitivity = await scanLayers(trials, context);
     const fit = fitter(trials, sensitivity);
-    const layers = fit(megabytes * 1e6);
+    const layers = await fit(megabytes * 1e6);
     return {
       rules: rulesFor(plan, layers),
       bytes: sizeOf(plan, layers),

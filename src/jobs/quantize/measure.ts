@@ -47,12 +47,12 @@ export function madeUpFeeds({ inputs }: Runnable): Feeds {
 export async function loadResult(
   file: string,
   source: Runnable,
-  feeds: Feeds | undefined,
+  { feeds, isTimed }: { feeds?: Feeds; isTimed: boolean },
   threads: number,
 ): Promise<Session> {
   let session: Session | undefined;
   try {
-    session = await Session.ofFile(file, threads);
+    session = await Session.ofFile(file, threads, isTimed || feeds !== undefined);
     if (feeds) await session.run(feeds);
     return session;
   } catch (error) {

@@ -87,7 +87,7 @@ export const QUANTIZE_OPTIONS: ParameterSpec[] = [
   },
   {
     name: 'scan_samples',
-    help: 'Examples for a sensitivity scan. By default 32, or fewer if they are long texts.',
+    help: 'Examples for a sensitivity scan. By default 32, or 64 texts, or fewer if they are long.',
     type: 'integer',
     min: 1,
   },

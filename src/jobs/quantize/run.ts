@@ -93,20 +93,18 @@ async function tryOut(
         ).batchesOf({ ...examples, indices: examples.indices.slice(0, 1) })
       : [];
     context.onProgress?.({ stage: 'Loading the result', fraction: 0 });
-    latency = await (
-      await loadResult(output, runnable, batch?.feeds, context.pool.size)
-    ).use(async (session) => {
-      // On the CPU a float16 graph is no yardstick, and some crash the runtime.
-      const isHalf =
-        runnable.checkpoint.format === 'onnx' &&
-        runnable.checkpoint.tensors.some(({ dtype }) => dtype === 'F16');
-      const isTimed =
-        parameters.latency ??
-        (batch !== undefined || (sourceBytes < ALWAYS_TIMED_BYTES && !isHalf));
-      return isTimed
-        ? measureLatency(session, runnable, batch?.feeds ?? madeUpFeeds(runnable), context, notes)
-        : undefined;
-    });
+    // On the CPU a float16 graph is no yardstick, and some crash the runtime.
+    const { format, tensors } = runnable.checkpoint;
+    const isHalf = format === 'onnx' && tensors.some(({ dtype }) => dtype === 'F16');
+    const feeds = batch?.feeds;
+    const isTimed =
+      parameters.latency ?? (feeds !== undefined || (sourceBytes < ALWAYS_TIMED_BYTES && !isHalf));
+    const result = await loadResult(output, runnable, { feeds, isTimed }, context.pool.size);
+    latency = await result.use(async () =>
+      isTimed
+        ? measureLatency(result, runnable, feeds ?? madeUpFeeds(runnable), context, notes)
+        : undefined,
+    );
   }
   return {
     latency,

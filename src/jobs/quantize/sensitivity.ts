@@ -22,7 +22,7 @@ import { nonFiniteError } from './values';
 
 /** Low enough that the damage stands clear of float32's noise, and high enough that the model still works. */
 const PROBE_BITS = 4;
-const USUAL_SCAN = { examples: 32, texts: 32, tokens: 4096 };
+const USUAL_SCAN = { examples: 32, texts: 64, tokens: 4096 };
 const LAYERS_CHARTED = 16;
 
 /** Trials of one model on one set of examples, remembered across edits of the plan. */

@@ -2,7 +2,7 @@
 import { groupBy } from '../../analysis/modules';
 import { signOfQuantization } from '../../checkpoint/quantized';
 import type { Checkpoint } from '../../checkpoint/types';
-import type { Graph } from '../../graph/types';
+import type { Graph, Network } from '../../graph/types';
 import { layersByName, noteOnOthers } from '../../methods/quantize/model/layers';
 import type { Preparation } from '../../methods/quantize/model/prepare';
 import type { Model } from '../../methods/quantize/model/types';
@@ -33,27 +33,26 @@ export function checkNotQuantized(checkpoint: Checkpoint): void {
     );
 }
 
+function withOutputShape({ graph, outputShape }: Network): Graph {
+  return {
+    ...graph,
+    outputs: graph.outputs.map((port) => ({ ...port, shape: port.shape ?? outputShape })),
+  };
+}
+
 async function withGraph(
   checkpoint: Checkpoint,
   container: ModelFormat,
   preparation: Preparation,
   options: RunOptions,
 ): Promise<Source> {
+  const imported =
+    checkpoint.format === 'onnx'
+      ? (await import('../../graph/importOnnx')).importOnnx(checkpoint, Infinity)
+      : undefined;
   const runnable = await (await import('../running/runnable')).openRunnable(checkpoint, options);
   const { prepareModel } = await import('../../methods/quantize/model/prepare');
-  let graph: Graph;
-  if (checkpoint.format === 'onnx') {
-    graph = (await import('../../graph/importOnnx')).importOnnx(checkpoint, Infinity);
-  } else {
-    const network = runnable.network();
-    graph = {
-      ...network.graph,
-      outputs: network.graph.outputs.map((port) => ({
-        ...port,
-        shape: port.shape ?? network.outputShape,
-      })),
-    };
-  }
+  const graph = imported ?? withOutputShape(runnable.network());
   const model = { ...prepareModel(checkpoint, graph, preparation), task: runnable.task };
   if (checkpoint.format === 'onnx') return { model, runnable };
 

@@ -1,7 +1,7 @@
 // Finds the weights that can be quantized: by their use in a graph, or else by their names and shapes.
 import type { Checkpoint, Tensor } from '../../../checkpoint/types';
 import { canEncode } from '../../../compute/codec';
-import { floatOf, intOf } from '../../../graph/attributes';
+import { floatOf, intOf, intsOf } from '../../../graph/attributes';
 import type { Graph, Node, Value } from '../../../graph/types';
 import { nestedNodes, Wiring } from '../../../graph/wiring';
 import { formatList } from '../../../protocol/format';
@@ -112,7 +112,7 @@ export function layersOfGraph(graph: Graph, { byName }: Checkpoint): Layer[] {
       .flatMap((node) =>
         node.op === 'Transpose' &&
         shape.length === 2 &&
-        String(node.attributes.perm ?? '1,0') === '1,0' &&
+        (intsOf(node, 'perm')?.[0] ?? 1) === 1 &&
         !wiring.isOutput(node.outputs[0])
           ? wiring
               .readersOf(node.outputs[0])
