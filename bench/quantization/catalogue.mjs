@@ -184,7 +184,11 @@ function sizeBudget(bits, group_size, flags) {
   const baseline = ours(`${bits} bits throughout`, 'rtn', settings, { flags });
   return [
     baseline,
-    calibrated('Fitted to that size', 'rtn', settings, { flags, baseline, budget: baseline.make }),
+    calibrated(`Fitted to the size of ${bits} bits`, 'rtn', settings, {
+      flags,
+      baseline,
+      budget: baseline.make,
+    }),
   ];
 }
 
@@ -225,10 +229,10 @@ export const COMPARISONS = {
   taptq: {
     title: 'TAPTQ',
     about:
-      'W4A8 with one scale per tensor. The parts are switched with `pick`, `search` and `correct`, and their other parameters are the defaults. `taptq` calibrates on a few of the examples, and `rtn` on all of them.',
+      'W4A8 with one scale per tensor. The parts are switched with `pick`, `search` and `correct`, and their other parameters are the defaults. `taptq` calibrates on a few of the examples, and `rtn` on all of them. The row with `examples=100` was added after the correction was seen to do harm with fewer.',
     tables: {
       small_vit: tailAware([PICKING, SEARCH, CORRECTION, UNCORRECTED, MORE_EXAMPLES]),
-      distilbert: tailAware([UNCORRECTED]),
+      distilbert: tailAware([]),
     },
   },
   calibration: {
@@ -253,7 +257,7 @@ export const COMPARISONS = {
     about:
       '`size_mb` is the size of the uniform row, and the bits of each layer follow from a sensitivity scan on calibration examples. Both are asymmetric `compressed_tensors`, in groups of 128 for DistilBERT and 32 for the ViT, with embeddings in float.',
     tables: {
-      distilbert: sizeBudget(3, 128, keep('*embed*')),
+      distilbert: [3, 4].flatMap((bits) => sizeBudget(bits, 128, keep('*embed*'))),
       small_vit: [3, 4].flatMap((bits) => sizeBudget(bits, 32, keep('*embed*'))),
     },
   },
