@@ -232,7 +232,7 @@ export const COMPARISONS = {
       'W4A8 with one scale per tensor. The parts are switched with `pick`, `search` and `correct`, and their other parameters are the defaults. `taptq` calibrates on a few of the examples, and `rtn` on all of them. The row with `examples=100` was added after the correction was seen to do harm with fewer.',
     tables: {
       small_vit: tailAware([PICKING, SEARCH, CORRECTION, UNCORRECTED, MORE_EXAMPLES]),
-      distilbert: tailAware([]),
+      distilbert: tailAware([UNCORRECTED]),
     },
   },
   calibration: {
