@@ -47,6 +47,9 @@ interface Kernels {
   /** Returns whether a finite value was too large. */
   encodeF16(out: Pointer, values: Pointer, count: number): Flag;
 
+  /** Whether a stored float has all of its exponent's bits set. `exponent` marks them in a 32-bit word. */
+  hasNonFinite(stored: Pointer, bytes: number, exponent: number): Flag;
+
   /** Equal bits give 0, even for infinity and NaN. Returns whether every result is finite. */
   subtract(out: Pointer, left: Pointer, right: Pointer, count: number): Flag;
   scale(out: Pointer, values: Pointer, factor: number, count: number): void;

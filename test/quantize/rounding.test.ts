@@ -1,5 +1,6 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
+import { runTask } from '../../src/compute/tasks';
 import {
   inStoredOrder,
   layoutOf,
@@ -8,6 +9,7 @@ import {
   sourceOf,
 } from '../../src/methods/quantize/grid/bands';
 import { codesOf, dequantize, fitGrid, lossesOf } from '../../src/methods/quantize/grid/grid';
+import { allFinite } from '../../src/methods/quantize/grid/survey';
 import { gridOver, Observer } from '../../src/methods/quantize/model/observer';
 import { expectValues, noise, QUICK, total } from '../support/numbers';
 import { naiveRounding } from '../support/quantize';
@@ -101,6 +103,38 @@ test.each([
     expect(Math.abs(value - result[at])).toBeLessThanOrEqual(
       grid.scales[Math.floor(at / 30)] * 0.5001,
     ),
+  );
+});
+
+test.each([
+  ['F32', Uint32Array, 0x7f7fffff, [0x7f800000, 0xffc00001]],
+  ['BF16', Uint16Array, 0x7f7f, [0xff80, 0x7fc1]],
+  ['F16', Uint16Array, 0x7bff, [0x7c00, 0xfe01]],
+])('finds infinity and NaN anywhere in %s', (dtype, Words, largest, specials) => {
+  const isFinite = (words) => {
+    const source = {
+      tensor: 'w',
+      path: '',
+      dtype,
+      count: words.length,
+      storage: { bytes: new Uint8Array(words.buffer) },
+    };
+    return runTask(allFinite.name, { source, slice: { start: 0, count: words.length } });
+  };
+  fc.assert(
+    fc.property(
+      fc.integer({ min: 1, max: 70 }),
+      fc.nat(),
+      fc.constantFrom(...specials),
+      (count, place, special) => {
+        const words = new Words(count).fill(largest);
+        expect([isFinite(words.with(place % count, special)), isFinite(words)]).toEqual([
+          false,
+          true,
+        ]);
+      },
+    ),
+    QUICK,
   );
 });
 

@@ -75,3 +75,15 @@ export function encodeF16(out: usize, values: usize, count: usize): bool {
   }
   return v128.any_true(overflowed);
 }
+
+export function hasNonFinite(stored: usize, bytes: usize, exponent: i32): bool {
+  const exponents = i32x4.splat(exponent);
+  let found = i32x4.splat(0);
+  for (let at = stored; at < stored + bytes; at += 32) {
+    const a = v128.and(v128.load(at), exponents);
+    const b = v128.and(v128.load(at, 16), exponents);
+    // The exponents fill the top half of a float32, so one comparison serves both widths.
+    found = v128.or(found, v128.or(i16x8.eq(a, exponents), i16x8.eq(b, exponents)));
+  }
+  return v128.any_true(v128.and(found, exponents));
+}

@@ -6,7 +6,7 @@ import type { Context } from '../../compute/context';
 import { split, whole } from '../../compute/spans';
 import { addLoss, NO_LOSS, relativeError } from '../../methods/quantize/grid/band';
 import { matrixOf, readRows, widthOf, type Matrix } from '../../methods/quantize/grid/bands';
-import { channelRanges, overallRange, type Grid } from '../../methods/quantize/grid/grid';
+import { channelRanges, type Grid } from '../../methods/quantize/grid/grid';
 import { matrixIn } from '../../methods/quantize/model/draft';
 import { findQuantizeMethod } from '../../methods/registry';
 import type { PlanRequest } from '../../protocol/api';
@@ -181,7 +181,7 @@ export async function layerGrid(
     max: bars.map(({ start, count }) => Math.max(...sample.highs.subarray(start, start + count))),
     histogram: histogramOf(
       Float64Array.from(drawn.stride === 1 ? drawn.rows : sample.rows),
-      ...overallRange(sample),
+      ...sample.range,
       VALUE_BINS,
     ),
     grid: planned

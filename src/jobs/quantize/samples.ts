@@ -3,7 +3,13 @@ import { mapConcurrently, runOn, type Context } from '../../compute/context';
 import { clamp, split, sum, whole } from '../../compute/spans';
 import type { Loss } from '../../methods/quantize/grid/band';
 import { bandSize, matrixOf, widthOf, type Matrix } from '../../methods/quantize/grid/bands';
-import { fitGrid, lossesOf, overallRange, type Grid } from '../../methods/quantize/grid/grid';
+import {
+  fitGrid,
+  lossesOf,
+  overallRange,
+  type Grid,
+  type Range,
+} from '../../methods/quantize/grid/grid';
 import { surveySlice, type Survey } from '../../methods/quantize/grid/survey';
 import { matrixIn } from '../../methods/quantize/model/draft';
 import type { Layer, Model, PlannedLayer } from '../../methods/quantize/model/types';
@@ -18,6 +24,7 @@ const SAMPLED_WEIGHTS = 1 << 21;
 const [FEWEST_CHANNELS, MOST_WEIGHTS] = [4, 1 << 17];
 
 export interface Sample extends Omit<Survey, 'sample'> {
+  range: Range;
   rows: Float32Array;
   matrix: Matrix;
   /** By the settings that they were found for. */
@@ -54,10 +61,14 @@ async function sampleLayer(
     },
   );
   const rows = joined(slices.map(({ sample }) => sample));
-  return {
-    finite: slices.every(({ finite }) => finite),
+  const ranges = {
     lows: joined(slices.map(({ lows }) => lows)),
     highs: joined(slices.map(({ highs }) => highs)),
+  };
+  return {
+    finite: slices.every(({ finite }) => finite),
+    ...ranges,
+    range: overallRange(ranges),
     energy: sum(slices.map(({ energy }) => energy)),
     rows,
     matrix: matrixOf(rows, rows.length / widthOf(layer)),
@@ -115,7 +126,7 @@ export function gridOver(
 ): Grid {
   return (
     findQuantizeMethod(settings.method).fit?.(matrix, settings, parameters) ??
-    fitGrid(matrix, settings, overallRange(sample))
+    fitGrid(matrix, settings, sample.range)
   );
 }
 

@@ -51,8 +51,10 @@ export function chooseFormat(
   );
 
   let { format } = parameters;
-  const graphFormat =
-    parameters.granularity === 'group' && activationBits === undefined ? 'matmul_nbits' : 'qdq';
+  // The runtime fuses an export's 4-bit MatMul by itself, but would dequantize our graphs' Gemm on every run.
+  const suitsBlocks =
+    Number(parameters.bits) <= 4 && (parameters.granularity === 'group' || !isOnnx);
+  const graphFormat = suitsBlocks && activationBits === undefined ? 'matmul_nbits' : 'qdq';
   if (isOnnx || kind === 'onnx' || activationBits !== undefined) format ??= graphFormat;
   else if (compressesWell(checkpoint)) format ??= 'compressed_tensors';
   else if (!format) {

@@ -1,26 +1,42 @@
 // What planning needs to know of a layer's values.
 import { withReader } from '../../../checkpoint/reader';
 import type { TensorSource } from '../../../checkpoint/types';
-import { LARGEST_FLOAT32 } from '../../../compute/dtypes';
+import { byteLength, LARGEST_FLOAT32, type Dtype } from '../../../compute/dtypes';
 import { kernels } from '../../../compute/kernels';
-import { allocateVector, CHUNK, floatsAt, padded } from '../../../compute/memory';
+import { allocateVector, bytesAt, CHUNK, floatsAt, padded } from '../../../compute/memory';
 import { split, type Span } from '../../../compute/spans';
 import { defineTask } from '../../../compute/tasks';
 import { bandRanges } from './band';
 import { forEachBand, widthOf, type Matrix } from './bands';
 
-function isFinite(values: number, count: number): boolean {
-  return kernels.allWithin(values, -LARGEST_FLOAT32, LARGEST_FLOAT32, padded(count)) === 1;
-}
+/** These types are checked as they are stored, which takes no longer than reading them. */
+const EXPONENTS: Partial<Record<Dtype, number>> = {
+  F32: 0x7f800000,
+  BF16: 0x7f807f80,
+  F16: 0x7c007c00,
+};
 
 export const allFinite = defineTask(
   'allFinite',
   ({ source, slice }: { source: TensorSource; slice: Span }): boolean =>
     withReader((reader) => {
       const vector = allocateVector();
-      return [...split(slice, CHUNK)].every((chunk) =>
-        isFinite(reader.read(source, chunk, vector), chunk.count),
-      );
+      const exponent = source.factors ? undefined : EXPONENTS[source.dtype];
+      return [...split(slice, CHUNK)].every((chunk) => {
+        if (exponent === undefined)
+          return kernels.allWithin(
+            reader.read(source, chunk, vector),
+            -LARGEST_FLOAT32,
+            LARGEST_FLOAT32,
+            padded(chunk.count),
+          );
+        const [start, length] = [chunk.start, chunk.count].map((count) =>
+          byteLength(source.dtype, count),
+        );
+        reader.readBytes(source, start, bytesAt(vector, length));
+        bytesAt(vector + length, 32).fill(0);
+        return !kernels.hasNonFinite(vector, length, exponent);
+      });
     }),
 );
 
