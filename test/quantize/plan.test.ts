@@ -9,11 +9,12 @@ import { scanSensitivity } from '../../src/jobs/quantize/sensitivity';
 import { parseRecipe } from '../../src/jobs/recipe/parse';
 import { checkRecipe, runRecipe } from '../../src/jobs/run';
 import { storedComparison } from '../../src/jobs/stored';
+import { QUANTIZE_METHODS } from '../../src/methods/registry';
 import { cli, cliJson, cliRefusal } from '../support/cli';
 import { context, mergeInto, refusal, stepOf } from '../support/engine';
 import { expectValues, noise, QUICK, total } from '../support/numbers';
 import { onnxFile, quantize, sample } from '../support/quantize';
-import { modelFile, readSafetensors, tensor } from '../support/safetensors';
+import { modelFile, modelFolder, readSafetensors, tensor } from '../support/safetensors';
 import { listing, readJson, scratch, writeFile } from '../support/scratch';
 
 const faded = sample('faded');
@@ -56,6 +57,29 @@ describe('rules', () => {
     expect(await bitsOf(layers)).toEqual(
       Object.fromEntries(names.map((name, at) => [name, bits[at]])),
     );
+  });
+
+  test("a method's defaults hold for its own layers, and for no others", async () => {
+    const clipsOf = async (method, rule) =>
+      (
+        await preview({ model: small, method, layers: [{ match: 'h.1.attn', method: rule }] })
+      ).layers
+        .slice(0, 2)
+        .map(({ settings }) => settings.clip);
+    expect([await clipsOf('rtn', 'wes'), await clipsOf('wes', 'rtn')]).toEqual([
+      ['mse', 1],
+      [1, 'mse'],
+    ]);
+    const { layers } = await quantize('out', {
+      model: depthwise.model,
+      layers: [{ match: 'blocks.1', method: 'spiq' }],
+    });
+    expect(layers.filter(({ settings }) => settings.method === 'spiq')).toHaveLength(3);
+  });
+
+  test('no two methods give a parameter one name, since a plan may mix them', () => {
+    const all = QUANTIZE_METHODS.flatMap(({ parameters }) => parameters.map(({ name }) => name));
+    expect([...new Set(all)]).toEqual(all);
   });
 
   test('one that matches nothing is a warning in the editor and an error in a run', async () => {
@@ -264,6 +288,35 @@ describe('sensitivity and the size budget', () => {
     expect(bytes).toBeLessThanOrEqual(150_000);
   });
 
+  test('a budget leaves the bits that a rule sets, and those of layers that never run', async () => {
+    const { tensors } = readSafetensors(join(faded.model, 'model.safetensors'));
+    const files = Object.fromEntries(
+      ['config.json', 'preprocessor_config.json'].map((name) => [
+        name,
+        readJson(join(faded.model, name)),
+      ]),
+    );
+    const model = modelFolder(
+      'pooled',
+      { ...tensors, 'vit.pooler.dense.weight': matrix(1) },
+      files,
+    );
+    const rules = [{ match: '*.layer.3.*', bits: 7 }];
+    const { layers, notes } = await quantize(
+      'out',
+      { ...faded, model, layers: rules },
+      { size_mb: 0.13, scan_samples: 4, test_samples: 0 },
+    );
+    const bitsIn = (part) => [
+      ...new Set(
+        layers.filter(({ name }) => name.includes(part)).map(({ settings }) => settings.bits),
+      ),
+    ];
+    expect([bitsIn('layer.3'), bitsIn('pooler')]).toEqual([[7], [8]]);
+    expect(Math.min(...bitsIn('layer.2'))).toBeLessThan(5);
+    expect(notes.join()).toMatch(/budget left the bits/);
+  });
+
   test('with upgrades of one size, the choice is the best there is', () => {
     const lists = fc.array(fc.integer({ min: 1, max: 99 }), { minLength: 1, maxLength: 5 });
     fc.assert(
@@ -334,6 +387,10 @@ describe('chained recipes', () => {
     [/names no model/, [steps[1]]],
     [/the merge would be lost/, [steps[0], { quantize: { method: 'rtn', model: small } }]],
     [/"bits": "12"/, [steps[0], { quantize: { method: 'rtn', parameters: { bits: 12 } } }]],
+    [
+      /too little/,
+      [steps[0], { quantize: { method: 'rtn', data: faded.data, parameters: { size_mb: 0.001 } } }],
+    ],
     [/no such file/, [steps[0], { evaluate: { data: join(scratch(), 'gone.jsonl') } }]],
   ])('are checked to their end before any work: %s', async (message, given) => {
     expect(await refusal(checkRecipe({ weightsmith: 1, steps: given }))).toMatch(message);

@@ -1,10 +1,11 @@
 import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
+import { openCheckpoint } from '../../src/checkpoint/open';
 import { importOnnx } from '../../src/graph/importOnnx';
 import { readFloats } from '../../src/graph/weights';
 import { openModel } from '../../src/jobs/models';
 import { previewQuantization } from '../../src/jobs/quantize/preview';
-import { context, refusal } from '../support/engine';
+import { context, refusal, valuesOf } from '../support/engine';
 import { expectValues, total } from '../support/numbers';
 import { tensor, writeSafetensors } from '../support/safetensors';
 import { scratch } from '../support/scratch';
@@ -298,9 +299,10 @@ describe('the exported graph', () => {
       shared.accuracy.tasks[0].klDivergence,
     );
     expect(perChannel.charts[0].labels).toHaveLength(perChannel.layers.length);
-    // Pixels span -1 to 1.
-    expect(perChannel.layers[0].charts[0].series[0].points).toEqual([[1, 1]]);
-    for (const { charts } of perChannel.layers)
+    // Pixels span -1 to 1, which is 7 steps to each side.
+    const { byName } = await openCheckpoint(perChannel.output);
+    expect(valuesOf(byName.get('stem.conv.weight_input_factors'))[0]).toBeCloseTo(7, 5);
+    for (const { charts } of perChannel.layers.slice(1))
       expect(charts[0].series[0].points.length).toBeLessThanOrEqual(64);
   });
 });

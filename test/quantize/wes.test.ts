@@ -166,7 +166,7 @@ describe('limits', () => {
       'a.weight': tensor([1, -1, 0, 0, 1e-7, 0, 0.3, 0.1], [4, 2]),
       'b.weight': tensor([0, 0, 0, 0], [2, 2]),
     });
-    const parameters = { format: 'float', search: false };
+    const parameters = { format: 'float', search_shifts: false };
     const report = await quantize({ model, method: 'wes', parameters }, 'out.safetensors');
     expect((await shiftsIn(report.output)).map(({ shifts }) => shifts)).toEqual(['00f1', '00']);
     expect(report.notes).toContain('Channels at the largest shift, 15: a (2).');
@@ -197,7 +197,7 @@ describe('limits', () => {
     const data = writeSafetensors(join(scratch(), 'data.safetensors'), {
       x: tensor([0, 5.1, 0, 5.1], [2, 2]),
     });
-    const parameters = { activation_bits: 8, search: false, clip: 1, test_samples: 0 };
+    const parameters = { activation_bits: 8, search_shifts: false, clip: 1, test_samples: 0 };
     const report = await quantize({ model, method: 'wes', data, parameters });
     expect(report.parameters.calibration).toBe('per_example');
     expect((await shiftsIn(report.output))[0].shifts).toBe('0df');
@@ -208,7 +208,7 @@ describe('limits', () => {
 
   test('a share that is none is refused', async () => {
     const step = { model: DEPTHWISE, method: 'wes', parameters: { clip: 2 } };
-    expect(await refusal(quantize(step))).toMatch(/"clip".*above 0 and at most 1/s);
+    expect(await refusal(quantize(step))).toMatch(/"clip".*from 0.01 to 1/s);
   });
 });
 
@@ -227,7 +227,7 @@ describe('whole models', () => {
       const fc = transB ? weight('fc', columns, [4, 6]) : weight('fc', turned, [6, 4]);
       return op('Gemm', [op('Flatten', [norm(map, 'bn', gamma, beta)]), fc], { transB });
     });
-    const parameters = { bits, format, search: false, clip: 0.95 };
+    const parameters = { bits, format, search_shifts: false, clip: 0.95 };
     const { output } = await quantize({ model, method: 'wes', parameters });
 
     const folded = kernels.map((value, at) => value * gamma[Math.floor(at / 9)]);

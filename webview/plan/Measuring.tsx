@@ -2,10 +2,10 @@
 import type { VNode } from 'preact';
 import { useEffect, useRef, useState } from 'preact/hooks';
 import type { PlanRequest } from '../../src/protocol/api';
-import { CancelledError } from '../../src/protocol/errors';
+import { CancelledError, InputError } from '../../src/protocol/errors';
 import { formatBytes } from '../../src/protocol/format';
 import type { Sensitivity, SizeFit } from '../../src/protocol/quantize';
-import type { LayerRule } from '../../src/protocol/recipe';
+import type { LayerRule, QuantizeStep } from '../../src/protocol/recipe';
 import { ChartCard } from '../charts/ChartCard';
 import { host } from '../host';
 import { Button, TextField } from '../shared/controls';
@@ -55,6 +55,15 @@ export function MeasureBar(props: Props): VNode {
         return latest.current.onFound({ sensitivity }, data);
       }
       const fit = await host.request('fitToSize', { ...asked, megabytes }, call);
+      // Its rules would take the place of those that were edited in the meantime.
+      const settingsOf = (step?: QuantizeStep): string =>
+        JSON.stringify([step?.method, step?.parameters, step?.layers]);
+      if (settingsOf(latest.current.request?.step) !== settingsOf(asked.step))
+        throw new InputError(
+          'The fit',
+          'The plan changed while it ran, so it was not applied.',
+          'Fit again; what was measured is remembered.',
+        );
       latest.current.onRules(fit.rules);
       latest.current.onFound({ fit, sensitivity: fit.sensitivity }, data);
     });

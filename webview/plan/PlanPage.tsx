@@ -171,7 +171,11 @@ export function PlanPage(props: Props): VNode {
             {selection.cursor !== undefined && (
               <LayerCharts request={previewed.request} layer={selection.cursor} />
             )}
-            <FindingCharts {...findings} />
+            {/* A plan of another size is no longer the one that was fitted. */}
+            <FindingCharts
+              {...findings}
+              fit={findings.fit?.bytes === preview.bytes ? findings.fit : undefined}
+            />
             <Notices notes={preview.notes} />
           </>
         )}

@@ -32,7 +32,9 @@ function received(before: State, state: PlanState): State {
 export function usePlan(): OpenPlan {
   const [{ plan, pending, trial, ...problems }, setState] = useState<State>({ pending: [] });
   useEffect(() => {
-    const receive = (state: PlanState): void => setState((now) => received(now, state));
+    // A drag that ends where it began commits nothing, and its trial would hide a later undo.
+    const receive = (state: PlanState): void =>
+      setState((now) => received({ ...now, trial: undefined }, state));
     planChanges.add(receive);
     void host.request('planState', {}).then(receive);
     return () => void planChanges.delete(receive);

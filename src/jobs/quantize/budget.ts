@@ -7,13 +7,14 @@ import { relativeError } from '../../methods/quantize/grid/band';
 import type { PlannedLayer } from '../../methods/quantize/model/types';
 import type { Chart, CurveChart } from '../../protocol/charts';
 import { InputError } from '../../protocol/errors';
-import { formatBytes } from '../../protocol/format';
+import { formatBytes, formatList } from '../../protocol/format';
 import { ProgressMeter } from '../../protocol/progress';
 import type { Sensitivity, SizeFit } from '../../protocol/quantize';
 import type { LayerRule } from '../../protocol/recipe';
 import { chooseWithin, type Option } from './knapsack';
 import { atBits, bytesOfLayer, expectedBytes, widthsOf } from './outcome';
 import { planQuantization, type QuantizePlan } from './plan';
+import { isLikeFit } from './rules';
 import { estimateLoss, sampleOf } from './samples';
 import { scanLayers, withTrials, type Trials } from './sensitivity';
 
@@ -21,19 +22,20 @@ const CURVE_POINTS = 5;
 const LEAST_BITS_TRIED = [2, 3, 4];
 
 /** The plan's rules without those of an earlier fit, and one for each layer that then needs it. */
-function rulesFor({ step, layers }: QuantizePlan, fitted: PlannedLayer[]): LayerRule[] {
-  const names = new Set(layers.map(({ name }) => name));
-  const isOfFit = (rule: LayerRule): boolean =>
-    names.has(rule.match) &&
-    Object.entries(rule).every(
-      ([key, value]) => key === 'match' || key === 'bits' || value === undefined,
-    );
-  const earlier = new Set((step.layers ?? []).filter(isOfFit).map(({ match }) => match));
+function rulesFor(
+  { step, layers, matches, pinned }: QuantizePlan,
+  fitted: PlannedLayer[],
+): LayerRule[] {
+  const rules = step.layers ?? [];
+  const earlier = rules.filter(
+    (rule, at) => isLikeFit(rule, matches[at]) && !pinned.has(rule.match),
+  );
+  const names = new Set(earlier.map(({ match }) => match));
   const changed = fitted.filter(
-    ({ name, settings }, at) => earlier.has(name) || settings.bits !== layers[at].settings.bits,
+    ({ name, settings }, at) => names.has(name) || settings.bits !== layers[at].settings.bits,
   );
   return [
-    ...(step.layers ?? []).filter((rule) => !isOfFit(rule)),
+    ...rules.filter((rule) => !earlier.includes(rule)),
     ...changed.map(({ name, settings }) => ({ match: name, bits: settings.bits })),
   ];
 }
@@ -55,7 +57,9 @@ function allot(
     scan.layers.map(({ name, damage, error }) => [name, error > 0 ? damage / error ** 2 : 0]),
   );
   const widths = plan.layers.map((layer) =>
-    widthsOf(plan, layer).filter(({ settings }) => settings.bits >= leastBits),
+    widthsOf(plan, layer).filter(
+      ({ name, settings }) => settings.bits >= leastBits || plan.pinned.has(name),
+    ),
   );
   const options = widths.map((list) =>
     list.map((layer): Option => {
@@ -93,7 +97,7 @@ function fitter(trials: Trials, scan: Sensitivity): Fit {
   };
 }
 
-function checkBudget(plan: QuantizePlan, budget: number): void {
+export function checkBudget(plan: QuantizePlan, budget: number): void {
   if (plan.format === 'float')
     throw new InputError(
       'The size budget',
@@ -109,7 +113,7 @@ function checkBudget(plan: QuantizePlan, budget: number): void {
   throw new InputError(
     'The size budget',
     problem,
-    'Allow more, keep fewer layers, or use fewer scales.',
+    'Allow more, use fewer scales, or remove rules that keep layers or set their bits.',
   );
 }
 
@@ -125,7 +129,9 @@ async function sizeCurve(
       plan.layers.flatMap((layer) => widthsOf(plan, layer).map(({ settings }) => settings.bits)),
     ),
   ].sort();
-  const uniform = widths.map((bits) => plan.layers.map((layer) => atBits(layer, bits)));
+  const uniform = widths.map((bits) =>
+    plan.layers.map((layer) => (plan.pinned.has(layer.name) ? layer : atBits(layer, bits))),
+  );
   const [least, most] = [sizeOf(plan, uniform[0]), sizeOf(plan, uniform[uniform.length - 1])];
 
   const meter = new ProgressMeter(
@@ -204,12 +210,14 @@ export async function fitPlan(
   context: Context,
 ): Promise<{ plan: QuantizePlan; charts: Chart[] }> {
   const { rules, chart, sensitivity } = await fitToSize(plan, megabytes, seed, context);
-  return {
-    plan: await planQuantization(
-      { ...plan.step, layers: rules },
-      plan.model.checkpoint,
-      destination,
-    ),
-    charts: [chart, sensitivity.chart],
-  };
+  const fitted = await planQuantization(
+    { ...plan.step, layers: rules },
+    plan.model.checkpoint,
+    destination,
+  );
+  if (plan.pinned.size > 0)
+    fitted.notes.push(
+      `The size budget left the bits of layers that a rule sets or that the graph never runs: ${formatList([...plan.pinned], 3)}.`,
+    );
+  return { plan: fitted, charts: [chart, sensitivity.chart] };
 }

@@ -20,6 +20,7 @@ export function atBits(layer: PlannedLayer, bits: number): PlannedLayer {
 
 /** The widths worth having: a narrower grid that is stored in as many bytes only loses. */
 export function widthsOf(plan: QuantizePlan, layer: PlannedLayer): PlannedLayer[] {
+  if (plan.pinned.has(layer.name)) return [layer];
   const all = WIDTHS.map((bits) => atBits(layer, bits));
   return all.filter(
     (each, at) =>

@@ -15,7 +15,7 @@ import { chooseFormat, type Choice } from './formats/choose';
 import { safetensorsWriter } from './formats/safetensors';
 import type { Adjust, Writer } from './formats/types';
 import { LAYER_OPTIONS, QUANTIZE_OPTIONS, type QuantizeParameters } from './options';
-import { applyRules, unmatchedError } from './rules';
+import { applyRules, isLikeFit, unmatchedError } from './rules';
 import { checkNotQuantized, openSource, type Source } from './source';
 
 export interface Entry {
@@ -38,6 +38,8 @@ export interface QuantizePlan extends Source, Choice {
   calibrated: PlannedLayer[];
   /** What needs examples, if anything does. */
   needsData?: string;
+  /** The layers whose bits a size budget leaves alone: a rule sets them, or the graph never runs them. */
+  pinned: Set<string>;
   /** Per rule. */
   matches: Layer[][];
   notes: string[];
@@ -162,7 +164,7 @@ export async function planQuantization(
     if (!draft) throw error;
     warnings.push(error.message);
   };
-  const { settings, matches } = applyRules(model.layers, step.method, parameters, rules);
+  const { settings, matches } = applyRules(model.layers, step, parameters);
   rules.forEach(
     (rule, index) => matches[index].length === 0 && refuse(unmatchedError(rule, model.layers)),
   );
@@ -170,6 +172,14 @@ export async function planQuantization(
     entryOf(layer, asked, { writer, parameters }),
   );
   const layers = entries.flatMap(({ planned }) => planned ?? []);
+  // In the editor, a fit replaces the rules of the fit before it.
+  const pinning = matches.filter(
+    (matched, at) => rules[at].bits !== undefined && !(draft && isLikeFit(rules[at], matched)),
+  );
+  const idle = model.prepared
+    ? layers.filter(({ name }) => !model.prepared?.graph.weights.has(name))
+    : [];
+  const pinned = new Set([...pinning.flat(), ...idle].map(({ name }) => name));
   const byMethod = groupBy(layers, (layer) => layer.settings.method);
   const methods = QUANTIZE_METHODS.flatMap((method) =>
     byMethod.has(method.id)
@@ -177,7 +187,8 @@ export async function planQuantization(
       : [],
   );
 
-  const isStatic = choice.format === 'qdq' && parameters.activation_bits !== undefined;
+  // A method's own default for the activations holds for its own layers only.
+  const isStatic = choice.format === 'qdq' && step.parameters?.activation_bits !== undefined;
   const calibrated = methods.flatMap(([{ needs }, own]) =>
     isStatic && !needs.activations ? own.filter((layer) => productsOf(layer).length > 0) : [],
   );
@@ -235,6 +246,7 @@ export async function planQuantization(
     methods,
     calibrated,
     needsData,
+    pinned,
     matches,
     notes,
     warnings,

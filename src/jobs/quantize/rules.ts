@@ -2,11 +2,11 @@
 import { closest } from 'fastest-levenshtein';
 import { parameterError, resolveParameters } from '../../methods/parameters';
 import type { Layer } from '../../methods/quantize/model/types';
-import { findQuantizeMethod } from '../../methods/registry';
+import { findQuantizeMethod, QUANTIZE_METHODS } from '../../methods/registry';
 import { InputError } from '../../protocol/errors';
 import type { ParameterValues } from '../../protocol/methods';
 import type { LayerSettings } from '../../protocol/quantize';
-import type { LayerRule } from '../../protocol/recipe';
+import type { LayerRule, QuantizeStep } from '../../protocol/recipe';
 import { LAYER_OPTIONS, type QuantizeParameters } from './options';
 
 function parseClip(given: unknown): number | 'mse' {
@@ -70,43 +70,57 @@ export interface Asked {
   matches: Layer[][];
 }
 
+/** Whether a rule gives bits, and nothing else, to the one weight it names, as a fit's rules do. */
+export function isLikeFit(rule: LayerRule, [first]: Layer[]): boolean {
+  const given = Object.entries(rule).filter(([, value]) => value !== undefined);
+  return first?.name === rule.match && given.every(([key]) => key === 'match' || key === 'bits');
+}
+
+/** From the weakest: general defaults, those of the layer's own method, the plan's parameters, its rules. */
 export function applyRules(
   layers: Layer[],
-  method: string,
-  parameters: QuantizeParameters,
-  rules: LayerRule[],
+  step: QuantizeStep,
+  { embedding_bits: tableBits }: QuantizeParameters,
 ): Asked {
-  const shared = { ...settingsIn(parameters), method } as LayerSettings;
+  const shared = settingsIn({ ...step.parameters });
   // Rows are looked up one by one, so they take no part in what methods do for products.
-  const forTables: LayerSettings = {
+  const forTables: Partial<LayerSettings> = {
     ...shared,
     method: 'rtn',
-    bits: parameters.embedding_bits,
-    granularity:
-      parameters.embedding_bits > 4 && shared.granularity === 'group'
-        ? 'channel'
-        : shared.granularity,
+    bits: tableBits,
+    ...(tableBits > 4 && shared.granularity === 'group' && { granularity: 'channel' }),
   };
-  const settings = new Map(
-    layers.map((layer) => [layer, { ...(layer.kind === 'embedding' ? forTables : shared) }]),
+  const given = new Map(
+    layers.map((layer) => [
+      layer,
+      { method: step.method, ...(layer.kind === 'embedding' ? forTables : shared) },
+    ]),
   );
   const kept = new Set<Layer>();
-  const matches = rules.map((rule) => {
+  const matches = (step.layers ?? []).map((rule) => {
     const own = {
       ...settingsIn({ ...rule }),
       ...(rule.method !== undefined && { method: findQuantizeMethod(rule.method).id }),
     };
     const matched = matchLayers(layers, rule.match);
     for (const layer of matched) {
-      Object.assign(settings.get(layer) ?? {}, own);
+      Object.assign(given.get(layer) ?? {}, own);
       // Giving a layer settings takes it out of an earlier rule's keeping.
       if (rule.keep) kept.add(layer);
       else if (rule.keep === false || Object.keys(own).length > 0) kept.delete(layer);
     }
     return matched;
   });
-  return {
-    settings: new Map([...settings].map(([layer, own]) => [layer, kept.has(layer) ? null : own])),
-    matches,
-  };
+  const general = resolveParameters('a layer', LAYER_OPTIONS, {});
+  const defaults = new Map(
+    QUANTIZE_METHODS.map(({ id, defaults: own }) => [id, settingsIn({ ...general, ...own })]),
+  );
+  const settings = [...given].map(
+    ([layer, own]) =>
+      [
+        layer,
+        kept.has(layer) ? null : ({ ...defaults.get(own.method), ...own } as LayerSettings),
+      ] as const,
+  );
+  return { settings: new Map(settings), matches };
 }

@@ -38,13 +38,15 @@ export async function decide(
 ): Promise<Draft> {
   const { model, layers, methods, calibrated, parameters } = plan;
   const draft = new Draft(model, layers, examples, seed, context);
-  for (const [method] of methods) await method.pickExamples?.(draft, parameters);
   if (calibrated.length > 0)
     await calibrateActivations(draft, calibrated, {
       ...parameters,
       activation_bits: parameters.activation_bits ?? 8,
     });
-  for (const [method, own] of methods) await method.run?.(draft, own, parameters);
+  for (const [method, own] of methods) {
+    await method.pickExamples?.(draft, parameters);
+    await method.run?.(draft, own, parameters);
+  }
   if (parameters.bias_correction) await correctBiases(draft);
   if (examples.length > 0)
     draft.notes.push(`Calibrated on ${plural(draft.examples.length, 'example')}.`);
@@ -184,6 +186,8 @@ export async function prepareQuantization(
   destination: Destination,
 ): Promise<Writing> {
   const plan = await planQuantization(step, checkpoint, destination);
+  const megabytes = plan.parameters.size_mb;
+  if (megabytes !== undefined) (await import('./budget')).checkBudget(plan, megabytes * 1e6);
   const hasData = (step.data ?? step.test_data) !== undefined;
   const split = hasData
     ? await (

@@ -114,8 +114,11 @@ async function contestOf(
   };
 }
 
-function besideFilesOf({ config, folder }: Checkpoint, model: Checkpoint): Checkpoint {
-  return { ...model, config, folder, floats: model.floats && { ...model.floats, config, folder } };
+/** Without its name, which would make the report depend on where it is written. */
+function asResultOf(origin: Checkpoint, model: Checkpoint): Checkpoint {
+  const { config, folder } = model.config ? model : origin;
+  const own = { config, folder, label: 'The result' };
+  return { ...model, ...own, floats: model.floats && { ...model.floats, ...own } };
 }
 
 function alone(model: Runnable): Contest {
@@ -134,7 +137,7 @@ export async function evaluateModel(
     request.parameters ?? {},
   ) as RunOptions;
   const opened = await openModel(request.model);
-  const checkpoint = origin && !opened.config ? besideFilesOf(origin, opened) : opened;
+  const checkpoint = origin ? asResultOf(origin, opened) : opened;
   const other = request.against === undefined ? undefined : await openModel(request.against);
   const { graphs, predictors, notes } = other
     ? await contestOf(checkpoint, other, options)

@@ -26,7 +26,7 @@ export interface QuantizeMethod<Parameters = ParameterValues> extends MethodInfo
   fit?(weights: Matrix, scheme: GridScheme, parameters: Parameters): Grid;
   /** What the plan editor shows of one layer, from its weights alone. */
   draw?(weights: Matrix, scheme: GridScheme, parameters: Parameters): Chart[];
-  /** Thins out the draft's examples, before anything is calibrated on them. */
+  /** Thins out the draft's examples, for itself and for the methods that run after it. */
   pickExamples?(draft: Draft, parameters: Parameters): Promise<void>;
   /**
    * Decides grids for its layers; one it leaves without is rounded plainly. With `activation_bits`

@@ -35,7 +35,7 @@ function listChannels(layers: PlannedLayer[], channels: number[][]): string {
   );
 }
 
-export const wes = defineQuantize<{ search: boolean }>({
+export const wes = defineQuantize<{ search_shifts: boolean }>({
   id: 'wes',
   title: 'Weight equalizing shifts',
   purpose:
@@ -44,7 +44,7 @@ export const wes = defineQuantize<{ search: boolean }>({
   needs: {},
   parameters: [
     {
-      name: 'search',
+      name: 'search_shifts',
       help: "Stretch channels to the range with the least squared error, not just to the widest channel's.",
       type: 'boolean',
       default: true,
@@ -56,14 +56,14 @@ export const wes = defineQuantize<{ search: boolean }>({
   // Its record in the metadata: a digit per channel, the scale and the zero point.
   addedBytes: ({ channels }) => channels + 70,
 
-  fit: (matrix, scheme, { search }) =>
+  fit: (matrix, scheme, { search_shifts: search }) =>
     gridOf(fitShifts({ matrix, scheme, search }), matrix, scheme.bits),
 
-  draw: (matrix, scheme, { search }) => [
+  draw: (matrix, scheme, { search_shifts: search }) => [
     rangesChart(fitShifts({ matrix, scheme, search }), scheme),
   ],
 
-  async run(draft, layers, { search }) {
+  async run(draft, layers, { search_shifts: search }) {
     const total = sum(layers.map(({ shape }) => elementCount(shape)));
     const meter = new ProgressMeter('Choosing shifts', total, draft.context.onProgress);
     const fits = await mapConcurrently(draft.context, layers, async (layer, inner) => {
