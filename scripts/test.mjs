@@ -51,4 +51,5 @@ if (missing.length > 0) {
   );
   process.exit(1);
 }
-runTests('editor', 2);
+// One editor keeps two cores busy.
+runTests('editor', 1);
