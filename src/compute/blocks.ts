@@ -1,4 +1,5 @@
 // A value for each block of a matrix: per tensor, row, column or group are all cases of it.
+import { elementCount } from './dtypes';
 
 /** The tensor is seen as rows of `columns` elements. The last blocks of a row may be narrower. */
 export interface Blocking {
@@ -14,12 +15,11 @@ export interface BlockValues extends Blocking {
 
 /** A value for each index of an axis. */
 export function alongAxis(shape: number[], axis: number, values: Float32Array): BlockValues {
-  const product = (sizes: number[]): number => sizes.reduce((a, b) => a * b, 1);
-  const inner = product(shape.slice(axis + 1));
+  const inner = elementCount(shape.slice(axis + 1));
   return {
     values,
     columns: shape[axis] * inner,
-    blockRows: product(shape.slice(0, axis)),
+    blockRows: elementCount(shape.slice(0, axis)),
     blockColumns: inner,
   };
 }

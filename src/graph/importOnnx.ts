@@ -14,11 +14,8 @@ import type { Checkpoint, Tensor } from '../checkpoint/types';
 import { InputError } from '../protocol/errors';
 import { ELEMENT_TYPES, elementTypeOf } from './elementTypes';
 import type { Attribute, ElementType, Graph, HostTensor, Node, Port } from './types';
-import { readStoredBytes } from './weights';
+import { LARGEST_SETTING, readStoredBytes } from './weights';
 import { nestedNodes } from './wiring';
-
-/** A Constant node larger than this holds a weight rather than a setting of the graph. */
-const LARGEST_SETTING = 16;
 
 function unsupported(path: string, what: string): InputError {
   return new InputError(

@@ -4,9 +4,8 @@ import { loadRuntime, optionsFor } from '../compute/runtime';
 import { bytesOf } from './elementTypes';
 import { serializeGraph } from './serialize';
 import type { ElementType, Feeds, Graph, HostTensor, TypedData, Value, Weights } from './types';
+import { LARGEST_SETTING } from './weights';
 import { withoutUnused } from './wiring';
-
-const LARGEST_SETTING = 16;
 
 /** The runtime works out shapes from tensors such as Resize's scales, and reads only inline ones for that. */
 function withSettingsInline(graph: Graph, bound: Weights): Graph {

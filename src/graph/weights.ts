@@ -5,6 +5,9 @@ import { split, whole } from '../compute/spans';
 import { bytesOf } from './elementTypes';
 import type { Graph, Weights } from './types';
 
+/** A float tensor larger than this is a weight rather than a setting of the graph. */
+export const LARGEST_SETTING = 16;
+
 export function readStoredBytes(tensor: Tensor): Uint8Array<ArrayBuffer> {
   const bytes = new Uint8Array(tensor.bytes);
   if (tensor.bytes > 0) withReader((reader) => reader.readBytes(tensor.source(), 0, bytes));

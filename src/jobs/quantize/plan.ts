@@ -36,7 +36,9 @@ export interface QuantizePlan extends Source, Choice {
   methods: [QuantizeMethod, PlannedLayer[]][];
   /** Layers whose inputs get a grid from the examples, as opposed to from their method or none. */
   calibrated: PlannedLayer[];
-  /** What needs examples, if anything does. */
+  /** A method, a calibration or the bias correction runs on examples. */
+  learns: boolean;
+  /** What needs examples, if anything does: those, or a size budget. */
   needsData?: string;
   /** The layers whose bits a size budget leaves alone: a rule sets them, or the graph never runs them. */
   pinned: Set<string>;
@@ -245,6 +247,7 @@ export async function planQuantization(
     layers,
     methods,
     calibrated,
+    learns: learner !== undefined || calibrated.length > 0 || parameters.bias_correction,
     needsData,
     pinned,
     matches,

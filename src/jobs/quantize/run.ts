@@ -132,14 +132,8 @@ async function quantize(
       ? undefined
       : await (await import('./budget')).fitPlan(asked, destination, budget, seed, context);
   const plan = fit?.plan ?? asked;
-  const learns =
-    plan.calibrated.length > 0 ||
-    plan.parameters.bias_correction ||
-    plan.methods.some(
-      ([method]) => method.needs.data ?? method.usesExamples?.(plan.model, plan.parameters),
-    );
   const examples =
-    learns && split.calibration
+    plan.learns && split.calibration
       ? await (
           await import('./examples')
         ).calibrationExamples(split.calibration, plan.parameters.samples)

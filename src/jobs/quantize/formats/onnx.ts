@@ -3,7 +3,6 @@ import { join } from 'node:path';
 import { storedBytes } from '../../../checkpoint/layout';
 import { ONNX_FILE } from '../../../checkpoint/locate';
 import { ONNX_DTYPES } from '../../../checkpoint/onnx/skeleton';
-import type { TensorShape } from '../../../checkpoint/types';
 import type { Dtype } from '../../../compute/dtypes';
 import { sum } from '../../../compute/spans';
 import { GraphBuilder } from '../../../graph/builder';
@@ -37,7 +36,7 @@ import {
   type OnnxTarget,
 } from './onnxStorage';
 import { floatPart } from './safetensors';
-import type { Writer } from './types';
+import type { Carried, Writer } from './types';
 
 /** What reading a file puts among its metadata. The output has its own. */
 const DESCRIBED = ['producer', 'opset'];
@@ -125,10 +124,7 @@ function quantizedGraph(draft: Draft, target: OnnxTarget, roundsInputs: boolean)
   for (const layer of layers) {
     builder.graph.weights.delete(layer.name);
     dequantizeWeights(builder, layer);
-    draft.record(layer, {
-      codes: layer.storage.codes.name,
-      transposed: layer.storage.turned || undefined,
-    });
+    draft.record(layer, { transposed: layer.storage.turned || undefined });
   }
   if (overflowing.length > 0)
     draft.notes.push(
@@ -193,7 +189,7 @@ export function onnxWriter(
     { weights }: Graph,
     layers: PlannedLayer[],
     sourceOf: Draft['sourceOf'],
-  ): (TensorShape & { source: ReturnType<Draft['sourceOf']> })[] {
+  ): Carried[] {
     const rounded = new Set(layers.map(({ name }) => name));
     return [...weights].flatMap(([name, shape]) => {
       if (rounded.has(name)) return [];
