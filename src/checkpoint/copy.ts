@@ -43,9 +43,8 @@ export const copyTensor = defineTask(
     withReader((reader) =>
       withWriter(sink, (writer) => {
         for (const block of split(whole(byteLength(source.dtype, source.count) - skipped), BLOCK)) {
-          const bytes = bytesAt(buffer, block.count);
-          reader.readBytes(source, skipped + block.start, bytes);
-          writer.writeBytes(bytes, block.start);
+          reader.readBytes(source, skipped + block.start, bytesAt(buffer, block.count));
+          writer.writeBytes(bytesAt(buffer, block.count), block.start);
         }
       }),
     );
@@ -58,9 +57,9 @@ export function haveSameBytes(a: Tensor, b: Tensor): boolean {
   return withReader((reader) => {
     const buffers = [allocate(BLOCK), allocate(BLOCK)];
     for (const block of split(whole(a.bytes), BLOCK)) {
+      reader.readBytes(left, block.start, bytesAt(buffers[0], block.count));
+      reader.readBytes(right, block.start, bytesAt(buffers[1], block.count));
       const [first, second] = buffers.map((buffer) => bytesAt(buffer, block.count));
-      reader.readBytes(left, block.start, first);
-      reader.readBytes(right, block.start, second);
       if (Buffer.compare(first, second) !== 0) return false;
     }
     return true;

@@ -5,6 +5,7 @@ import { InputError } from '../protocol/errors';
 import { formatList } from '../protocol/format';
 import { explaining, isFile, readText, statIfPresent } from './files';
 import { PICKLE_EXTENSIONS, pickleError } from './impostors';
+import { findInHubCache, notDownloadedError } from './reference';
 import { SHARD_NAME } from './safetensors/read';
 import { INDEX_FILE, WEIGHTS_FILE } from './safetensors/write';
 
@@ -17,6 +18,10 @@ const WEIGHT_EXTENSIONS = [/\.safetensors\.index\.json$/i, /\.safetensors$/i, /\
 export function locateModel(given: string): string {
   const path = resolve(given);
   if (!statIfPresent(path)) {
+    const cached = findInHubCache(given);
+    if (cached) return locateModel(cached);
+    const missing = statIfPresent(dirname(path)) ? undefined : notDownloadedError(given);
+    if (missing) throw missing;
     const isLink = explaining(path, () => lstatSync(path)).isSymbolicLink();
     if (isLink)
       throw new InputError(

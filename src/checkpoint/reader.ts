@@ -1,13 +1,24 @@
 import { closeSync, fstatSync, openSync } from 'node:fs';
 import { multiplyByBlocks } from '../compute/blocks';
-import { decode, nativeValues } from '../compute/codec';
+import { decode, encode, nativeValues } from '../compute/codec';
 import { byteLength, dtypeInfo } from '../compute/dtypes';
-import type { Pointer } from '../compute/kernels';
-import { allocate, bytesAt, CHUNK, fillTail, floatsAt, withScratch } from '../compute/memory';
-import type { Span } from '../compute/spans';
+import { kernels, type Pointer } from '../compute/kernels';
+import {
+  allocate,
+  allocateVector,
+  bytesAt,
+  CHUNK,
+  fillTail,
+  floatsAt,
+  withScratch,
+} from '../compute/memory';
+import { split, type Span } from '../compute/spans';
 import { stopIfCancelled } from '../compute/tasks';
+import { InputError } from '../protocol/errors';
 import { changedError, explained, explaining, readFully, stampOf } from './files';
+import { readAdapted } from './lora/weights';
 import { Dequantizer } from './quantized/dequantize';
+import { readGathered } from './tokens/rows';
 import type { Stamp, TensorSource } from './types';
 
 const WIDEST_ELEMENT = 8;
@@ -22,6 +33,13 @@ export class TensorReader {
   read(source: TensorSource, span: Span, out: Pointer, padding = 0): Pointer {
     if (source.coding) {
       this.dequantizer.read(source.coding, span, out);
+    } else if (source.derived) {
+      const { derived } = source;
+      withScratch(() =>
+        derived.kind === 'adapted'
+          ? readAdapted(this, derived, span, out)
+          : readGathered(this, derived, span, out),
+      );
     } else if (source.dtype === 'F32') {
       this.readSpan(source, span, out);
     } else {
@@ -36,7 +54,7 @@ export class TensorReader {
 
   /** A span as float64, for the types that float32 would round. */
   readExact(source: TensorSource, span: Span): Float64Array {
-    if (!dtypeInfo(source.dtype).wide || source.factors) {
+    if (!dtypeInfo(source.dtype).wide || source.factors || source.derived) {
       return withScratch(() => {
         const floats = this.read(source, span, allocate(CHUNK * 4));
         return Float64Array.from(nativeValues('F32', floats, span.count));
@@ -46,11 +64,12 @@ export class TensorReader {
     return Float64Array.from(nativeValues(source.dtype, this.stored, span.count));
   }
 
-  /** Stored bytes, counted from the tensor's first. */
+  /** Stored bytes, counted from the tensor's first. A derived tensor may move the kernels' memory. */
   readBytes(source: TensorSource, start: number, into: Uint8Array): void {
     stopIfCancelled();
     const { storage, path } = source;
     if (source.coding) throw new Error(`The view of "${source.tensor}" has no stored bytes.`);
+    if (source.derived) return this.encodeDerived(source, start, into);
     if ('bytes' in storage) return into.set(storage.bytes.subarray(start, start + into.length));
     try {
       readFully(this.descriptorOf(path, storage.stamp), into, storage.offset + start, path);
@@ -70,6 +89,27 @@ export class TensorReader {
   close(): void {
     this.dequantizer.close();
     for (const { descriptor } of this.files.values()) closeSync(descriptor);
+  }
+
+  private encodeDerived(source: TensorSource, start: number, into: Uint8Array): void {
+    const width = byteLength(source.dtype, 1);
+    const { byteOffset, length } = into;
+    const movable = into.buffer === kernels.memory.buffer;
+    withScratch(() => {
+      const [values, encoded] = [allocateVector(), allocate(CHUNK * width)];
+      for (const chunk of split({ start: start / width, count: length / width }, CHUNK)) {
+        if (!encode(source.dtype, encoded, this.read(source, chunk, values), chunk.count))
+          throw new InputError(
+            source.path,
+            `A value of "${source.tensor}" is too large for ${source.dtype}.`,
+            'Use a model in float32 or bfloat16.',
+          );
+        (movable ? bytesAt(byteOffset, length) : into).set(
+          bytesAt(encoded, chunk.count * width),
+          chunk.start * width - start,
+        );
+      }
+    });
   }
 
   /** Returns the bit of the first byte at which the span starts. */

@@ -1,9 +1,11 @@
 import type { BlockValues } from '../compute/blocks';
 import type { Dtype } from '../compute/dtypes';
 import type { ModelFormat, Quantized } from '../protocol/model';
+import type { AdaptedWeights } from './lora/weights';
 import type { ManifestEntry } from './manifest';
 import type { Coding } from './quantized/coding';
 import type { Findings } from './quantized/layout';
+import type { GatheredRows } from './tokens/rows';
 
 /** Changes when a file does, so that a reader can tell it is no longer the one that was planned on. */
 export type Stamp = string;
@@ -17,6 +19,8 @@ export interface TensorSource {
   storage: { offset: number; stamp: Stamp } | { bytes: Uint8Array };
   /** Set where the elements are computed from codes. They then have no `storage` of their own. */
   coding?: Coding;
+  /** Set where the elements are computed from other tensors. They read as if stored in `dtype`. */
+  derived?: AdaptedWeights | GatheredRows;
   /** What the elements are multiplied by as they are read, as a folded BatchNorm does. */
   factors?: BlockValues[];
 }

@@ -5,6 +5,9 @@ import type { MergeMethod } from './merge/define';
 import { fisher } from './merge/fisher';
 import { fisherMedian, plainMedian } from './merge/fisherMedian';
 import { linear } from './merge/linear';
+import { GEOMETRIC_METHODS } from './merge/geometric';
+import { MATRIX_METHODS } from './merge/matrix';
+import { SPARSE_METHODS } from './merge/sparse';
 import { taskArithmetic } from './merge/taskArithmetic';
 import { ties } from './merge/ties';
 import type { QuantizeMethod } from './quantize/define';
@@ -22,6 +25,9 @@ export const MERGE_METHODS: MergeMethod[] = [
   fisher,
   taskArithmetic,
   linear,
+  ...MATRIX_METHODS,
+  ...SPARSE_METHODS,
+  ...GEOMETRIC_METHODS,
 ];
 
 /** In the order they are offered. They run in this order too. */

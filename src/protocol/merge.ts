@@ -47,9 +47,13 @@ export interface MergeOutcome {
   wins: number[] | null;
 }
 
+/** What a method found out about one tensor: a few figures, or one per expert. */
+export type Findings = Record<string, number | number[] | string | boolean | null>;
+
 export interface TensorOutcome extends MergeOutcome {
   name: string;
   elements: number;
+  findings?: Findings;
 }
 
 export type MapMeasure = 'conflicts' | 'leftAtBase' | 'changeKept' | 'winner';

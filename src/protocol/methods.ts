@@ -3,6 +3,19 @@
 export type ParameterValue = number | boolean | string;
 export type ParameterValues = Record<string, ParameterValue>;
 
+/** One value, or evenly spaced knots from the first layer to the last. */
+export type Gradient = ParameterValue | ParameterValue[];
+
+/** Holds for the tensors whose name contains `filter`; for all if that is absent or "*". */
+export interface FilteredValue {
+  filter?: string;
+  value: Gradient;
+}
+
+/** What a recipe may give a merge method's parameter. Of several filters, the first match wins. */
+export type Setting = Gradient | FilteredValue[];
+export type Settings = Record<string, Setting>;
+
 export interface ParameterSpec {
   name: string;
   help: string;
@@ -31,7 +44,14 @@ export interface MethodInfo {
   purpose: string;
   citation?: string;
   /** `data` is unlabelled examples; `activations` means that it quantizes them too. */
-  needs: { base: boolean; fisher: boolean; data?: boolean; activations?: boolean };
+  needs: {
+    base: boolean;
+    fisher: boolean;
+    data?: boolean;
+    activations?: boolean;
+    /** How many it merges, if not any number. */
+    experts?: { min: number; max?: number };
+  };
   /** The method that runs instead when there are no Fisher values. */
   withoutFisher?: string;
   parameters: ParameterSpec[];

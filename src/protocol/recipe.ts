@@ -17,11 +17,29 @@ export interface ExpertEntry {
   parameters?: ParameterValues;
 }
 
+/** Where a token's row comes from when not from the merge. */
+export type TokenSource =
+  | string
+  | { kind: 'model_token'; model: string; token?: string; token_id?: number }
+  | { kind: 'zero' };
+
+/** Asks for rows to be matched by token, and says which tokens the output has. */
+export interface TokenizerSettings {
+  /** "union", "base" or a model. */
+  source: string;
+  /** A source that is text is a model. Without `force` it serves the models that lack the token. */
+  tokens?: Record<string, { source: TokenSource; force?: boolean }>;
+  pad_to_multiple_of?: number;
+}
+
 export interface MergeStep {
   method: string;
   base?: string;
   experts: ExpertEntry[];
   parameters?: ParameterValues;
+  tokenizer?: TokenizerSettings;
+  /** "auto", the name of a built-in template, or Jinja text. */
+  chat_template?: string;
 }
 
 /** Settings for the layers whose name or module matches; * matches anything. Later rules win. */

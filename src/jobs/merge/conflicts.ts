@@ -6,7 +6,8 @@ import type { TensorSource } from '../../checkpoint/types';
 import { mapConcurrently, runOn, type Context } from '../../compute/context';
 import { inlinePool } from '../../compute/pool';
 import { clamp, sum } from '../../compute/spans';
-import { poolConflicts, prepareTensor } from '../../methods/merge/tasks';
+import { prepareOrder } from '../../methods/merge/prepare';
+import { poolConflicts } from '../../methods/merge/tasks';
 import { InputError } from '../../protocol/errors';
 import type { ConflictPreview, TensorConflicts } from '../../protocol/merge';
 import type { Tile, TileRequest } from '../../protocol/model';
@@ -23,8 +24,9 @@ import {
   totalOf,
   type Counted,
 } from './outcome';
+import { orderOf, sourcesOf, type Sources } from './order';
 import type { MergePlan } from './plan';
-import { orderOf, sourcesOf, streamMerge, streamTensor, type Sources } from './stream';
+import { streamMerge, streamTensor } from './stream';
 
 /** Values sampled over all tensors and experts: few enough to keep up with a slider. */
 const SAMPLE_BUDGET = 1_200_000;
@@ -35,11 +37,12 @@ const samples = new WeakMap<Lineup, Sources[]>();
 const preparations = new WeakMap<Lineup, RecentCache<{ prepared: unknown }>>();
 
 function sampleOf(tensor: MergedTensor, size: number): Sources {
-  const { base, experts, fisher } = sourcesOf(tensor);
+  const { shape, base, experts, fisher } = sourcesOf(tensor);
   const spans = sampleSpans(base.count, size);
   const sample = (source?: TensorSource): TensorSource | undefined =>
     source && sampledSource(source, spans);
   return {
+    shape: base.count <= size ? shape : [spans.length, spans[0].count],
     base: sampledSource(base, spans),
     experts: experts.map(sample),
     fisher: fisher?.map(sample),
@@ -164,7 +167,7 @@ export async function conflictTile(
   const { prepared } = await cache.remember(
     JSON.stringify([name, order.method, order.parameters]),
     async () => ({
-      prepared: await runOn(context, prepareTensor, order),
+      prepared: await prepareOrder(order, context),
     }),
   );
   return assembleTile(tensor.target.shape, request, context, (band, inner) =>

@@ -2,6 +2,7 @@
 import { LayerGrid } from '../../analysis/layerGrid';
 import { expertPairs, sumCounts, type Counts } from '../../analysis/tally';
 import { sum } from '../../compute/spans';
+import type { Merged } from '../../methods/merge/tasks';
 import type { BarChart, HeatmapCell, HeatmapChart } from '../../protocol/charts';
 import type { MapMeasure, MergeOutcome, TensorOutcome } from '../../protocol/merge';
 import type { MergePlan } from './plan';
@@ -10,10 +11,10 @@ export interface Counted {
   name: string;
   modulePath: string;
   elements: number;
-  counts: Counts;
+  counts: Merged;
 }
 
-export function countedTensors({ lineup }: MergePlan, counts: Counts[]): Counted[] {
+export function countedTensors({ lineup }: MergePlan, counts: Merged[]): Counted[] {
   return lineup.merged.map(({ target: { name, modulePath, count } }, index) => ({
     name,
     modulePath,
@@ -45,7 +46,12 @@ export function outcomeOf({ elements, counts }: Pick<Counted, 'elements' | 'coun
 }
 
 export function tensorOutcome(tensor: Counted): TensorOutcome {
-  return { name: tensor.name, elements: tensor.elements, ...outcomeOf(tensor) };
+  return {
+    name: tensor.name,
+    elements: tensor.elements,
+    ...outcomeOf(tensor),
+    findings: tensor.counts.findings,
+  };
 }
 
 /** Per expert; null for one that changed nothing. */

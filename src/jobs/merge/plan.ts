@@ -22,6 +22,7 @@ export interface MergePlan {
   method: MergeMethod;
   parameters: ResolvedParameters;
   options: MergeOptions;
+  seed: number;
   lineup: Lineup;
   notes: string[];
   warnings: string[];
@@ -41,6 +42,13 @@ function chooseMethod(step: MergeStep, notes: string[], warnings: string[]): Mer
     fail(
       'It needs the base model.',
       'Name the model that the experts were fine-tuned from, with --base.',
+    );
+
+  const { min, max = Infinity } = asked.needs.experts ?? { min: 1 };
+  if (step.experts.length < min || step.experts.length > max)
+    fail(
+      `It merges ${min === max ? 'exactly' : 'at least'} ${plural(min, 'expert')}${asked.needs.base ? ' besides the base' : ''}, not ${step.experts.length}.`,
+      'Change the models, or choose another method.',
     );
 
   const files = step.experts.filter(({ fisher }) => fisher !== undefined).length;
@@ -63,7 +71,7 @@ function chooseMethod(step: MergeStep, notes: string[], warnings: string[]): Mer
   return substitute;
 }
 
-export async function planMerge(step: MergeStep): Promise<MergePlan> {
+export async function planMerge(step: MergeStep, seed = 0): Promise<MergePlan> {
   const notes: string[] = [];
   const warnings: string[] = [];
   const method = chooseMethod(step, notes, warnings);
@@ -102,6 +110,7 @@ export async function planMerge(step: MergeStep): Promise<MergePlan> {
     method,
     parameters,
     options,
+    seed,
     lineup,
     notes: [...notes, ...lineup.notes],
     warnings: [...warnings, ...lineup.warnings],

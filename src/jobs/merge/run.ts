@@ -1,10 +1,10 @@
-import type { Counts } from '../../analysis/tally';
 import { copyTensor } from '../../checkpoint/copy';
 import { changedError } from '../../checkpoint/files';
 import { isUnchanged } from '../../checkpoint/open';
 import type { Destination } from '../../checkpoint/staging';
 import type { Checkpoint } from '../../checkpoint/types';
 import { mapConcurrently, runOn } from '../../compute/context';
+import type { Merged } from '../../methods/merge/tasks';
 import { REPORT_VERSION, type MergeReport } from '../../protocol/merge';
 import type { MergeStep, Recipe } from '../../protocol/recipe';
 import type { Writing } from '../writing';
@@ -24,25 +24,43 @@ import { streamMerge } from './stream';
 function reportOf(
   plan: MergePlan,
   recipe: Recipe,
-  counts: Counts[],
+  counts: Merged[],
   outputNotes: string[],
 ): MergeReport {
   const check = checkOf(plan);
   const tensors = countedTensors(plan, counts);
   const notes = [...check.notes, ...outputNotes];
-  const head = { weightsmith: REPORT_VERSION, kind: 'merge', ...check, notes, recipe } as const;
+  const experts = check.experts.map(({ name }) => name);
+  const examined = tensors.flatMap(({ counts: { findings }, ...tensor }) =>
+    findings ? [{ ...tensor, members: [...experts.keys()], findings }] : [],
+  );
+  const own =
+    examined.length > 0 ? (plan.method.charts?.(examined, experts, plan.parameters) ?? []) : [];
+  const warnings = [...check.warnings, ...(plan.method.warnings?.(examined) ?? [])];
+  const head = {
+    weightsmith: REPORT_VERSION,
+    kind: 'merge',
+    ...check,
+    notes,
+    warnings,
+    recipe,
+  } as const;
   if (check.base === null) {
     return {
       ...head,
       ...UNMEASURED,
-      tensors: tensors.map(({ name, elements }) => ({ name, elements, ...UNMEASURED })),
-      charts: [],
+      tensors: tensors.map(({ name, elements, counts: { findings } }) => ({
+        name,
+        elements,
+        ...UNMEASURED,
+        findings,
+      })),
+      charts: own,
     };
   }
-  const experts = check.experts.map(({ name }) => name);
   const outcome = outcomeOf(totalOf(tensors));
   const maps = layerMaps(tensors, experts);
-  const charts = [maps.conflicts, maps.winner, winsChart(outcome.wins, experts)];
+  const charts = [maps.conflicts, maps.winner, winsChart(outcome.wins, experts), ...own];
   return { ...head, ...outcome, tensors: tensors.map(tensorOutcome), charts };
 }
 
@@ -56,7 +74,7 @@ export async function prepareMerge(
   recipe: Recipe,
   destination: Destination,
 ): Promise<Writing & { hasHeadFiles: boolean }> {
-  const asked = await planMerge(step);
+  const asked = await planMerge(step, recipe.seed);
   const models = modelsOf(asked);
   const output = planOutput(asked, destination);
   const hasData = step.experts.some(

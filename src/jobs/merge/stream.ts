@@ -1,54 +1,34 @@
 // Spreads a planned merge over the pool, whether it is written or only measured.
-import { sumCounts, type Counts } from '../../analysis/tally';
+import { sumCounts } from '../../analysis/tally';
 import type { TensorSink } from '../../checkpoint/types';
 import { mapConcurrently, runOn, type Context } from '../../compute/context';
 import { SLICE, split, sum, whole } from '../../compute/spans';
-import { linear } from '../../methods/merge/linear';
+
 import type { MergeOrder } from '../../methods/merge/merger';
-import { mergeSlice, prepareTensor } from '../../methods/merge/tasks';
+import { prepareOrder } from '../../methods/merge/prepare';
+import { mergeSlice, type Merged } from '../../methods/merge/tasks';
 import { findMergeMethod } from '../../methods/registry';
 import { ProgressMeter } from '../../protocol/progress';
 import type { MergedTensor } from './lineup';
+import { orderOf } from './order';
 import type { MergePlan } from './plan';
-
-export type Sources = Pick<MergeOrder, 'base' | 'experts' | 'fisher'>;
-
-export function sourcesOf({ base, experts, fisher }: MergedTensor): Sources {
-  return {
-    base: base.source(),
-    experts: experts.map((tensor) => tensor?.source()),
-    fisher: fisher?.map((tensor) => tensor?.source()),
-  };
-}
-
-export function orderOf(
-  { method, parameters }: MergePlan,
-  tensor: MergedTensor,
-  sources = sourcesOf(tensor),
-): MergeOrder {
-  if (!tensor.averaged) return { method: method.id, parameters, ...sources };
-  return {
-    method: linear.id,
-    parameters: { weight: tensor.experts.map(() => 1), normalize: true },
-    ...sources,
-  };
-}
 
 export async function streamTensor(
   order: MergeOrder,
   how: { sink?: TensorSink; detailed: boolean },
   context: Context,
   meter?: ProgressMeter,
-): Promise<Counts> {
+): Promise<Merged> {
   const { count } = order.base;
-  if (count <= SLICE) {
+  const method = findMergeMethod(order.method);
+  if (count <= SLICE && !method.solve) {
     const counts = await runOn(context, mergeSlice, { order, ...how });
     meter?.advance(count);
     return counts;
   }
   // Preparing reads the tensor about as long as merging does.
-  const preparing = findMergeMethod(order.method).prepare ? 0.5 : 0;
-  const prepared = preparing > 0 ? await runOn(context, prepareTensor, order) : undefined;
+  const preparing = method.solve ? 0.95 : method.prepare ? 0.5 : 0;
+  const prepared = await prepareOrder(order, context);
   meter?.advance(count * preparing);
   const slices = await mapConcurrently(
     context,
@@ -59,7 +39,7 @@ export async function streamTensor(
       return counts;
     },
   );
-  return sumCounts(slices);
+  return { ...sumCounts(slices), findings: method.findings?.(prepared) };
 }
 
 /** The counts of each of the plan's tensors, in its order. Without `sinkOf`, nothing is written. */
@@ -67,7 +47,7 @@ export async function streamMerge(
   plan: MergePlan,
   context: Context,
   sinkOf?: (tensor: MergedTensor) => TensorSink,
-): Promise<Counts[]> {
+): Promise<Merged[]> {
   const { merged } = plan.lineup;
   const meter = new ProgressMeter(
     sinkOf ? 'Merging' : 'Counting',
@@ -76,7 +56,7 @@ export async function streamMerge(
   );
   // Largest first: one thread prepares a tensor, and a huge one left for last would idle the rest.
   const queue = [...merged.keys()].sort((a, b) => merged[b].base.count - merged[a].base.count);
-  const counts = new Array<Counts>(merged.length);
+  const counts = new Array<Merged>(merged.length);
   await mapConcurrently(context, queue, async (index, inner) => {
     const how = { sink: sinkOf?.(merged[index]), detailed: !sinkOf };
     counts[index] = await streamTensor(orderOf(plan, merged[index]), how, inner, meter);

@@ -17,12 +17,13 @@ import { clamp, type Span } from '../../compute/spans';
 import { InputError } from '../../protocol/errors';
 import type { ResolvedParameters } from '../parameters';
 import { findMergeMethod } from '../registry';
-import type { MergeMethod } from './define';
+import type { MergeMethod, TensorFacts, TensorPass } from './define';
 
 /** One tensor to merge, as plain data for a thread. */
 export interface MergeOrder {
   method: string;
   parameters: ResolvedParameters;
+  tensor: TensorFacts;
   /** The base's tensor, or the first expert's when there is no base. */
   base: TensorSource;
   /** An expert without the tensor, or without its last rows, leaves the base as it is there. */
@@ -38,6 +39,7 @@ export class TensorMerger {
   /** After `combine`: the merged change before `lambda`, and the merged weights. */
   readonly step: Pointer;
   readonly merged: Pointer;
+  private readonly onChanges: boolean;
   private readonly base: Pointer;
   private readonly importances: Rows;
   private baseHolds?: Span;
@@ -48,6 +50,8 @@ export class TensorMerger {
   ) {
     const length = Math.min(CHUNK, order.base.count);
     this.method = findMergeMethod(order.method);
+    const { space } = this.method;
+    this.onChanges = space === 'changes' || (space === 'either' && order.tensor.hasBase);
     this.lambda = Number(order.parameters.lambda ?? 1);
     this.experts = new Rows(order.experts.length, length);
     this.importances = new Rows(order.experts.length, length);
@@ -61,19 +65,25 @@ export class TensorMerger {
   }
 
   prepare(): unknown {
-    const loadChange = (expert: number, chunk: Span): Pointer =>
-      this.loadChange(expert, chunk, this.experts.first);
-    return this.method.prepare?.(
-      { count: this.order.base.count, loadChange },
-      this.order.parameters,
-    );
+    return this.method.prepare?.(this.pass(), this.order.parameters);
+  }
+
+  pass(): TensorPass {
+    const { pointers } = this.experts;
+    return {
+      ...this.order.tensor,
+      experts: pointers.length,
+      loadChange: (expert, chunk) => this.loadChange(expert, chunk, pointers[expert]),
+      loadWeights: (expert, chunk) => this.loadWeights(expert, chunk, pointers[expert]),
+      loadBase: (chunk) => this.loadBase(chunk),
+    };
   }
 
   /** With `changes`, also keeps there the experts' changes as they were before the method. */
   combine(chunk: Span, prepared: unknown, changes?: Rows): void {
     const { experts, importances, base, step, merged, method } = this;
     const length = padded(chunk.count);
-    const onChanges = method.space === 'changes';
+    const { onChanges } = this;
     experts.pointers.forEach((row, expert) => {
       if (onChanges) this.loadChange(expert, chunk, row);
       else this.loadWeights(expert, chunk, row);
@@ -84,7 +94,7 @@ export class TensorMerger {
     const out = onChanges ? step : merged;
     withScratch(() =>
       method.combine(
-        { ...chunk, length, experts, importances, out },
+        { ...chunk, length, tensor: this.order.tensor, base, experts, importances, out },
         this.order.parameters,
         prepared,
       ),
@@ -101,9 +111,14 @@ export class TensorMerger {
     });
   }
 
-  private loadWeights(expert: number, chunk: Span, out: Pointer): void {
+  private loadBase(chunk: Span): Pointer {
     if (this.baseHolds !== chunk)
       this.reader.read(this.order.base, (this.baseHolds = chunk), this.base);
+    return this.base;
+  }
+
+  private loadWeights(expert: number, chunk: Span, out: Pointer): Pointer {
+    this.loadBase(chunk);
     const source = this.order.experts[expert];
     const present = this.readPresent(source, chunk, out);
     if (present < chunk.count)
@@ -111,6 +126,7 @@ export class TensorMerger {
         floatsAt(this.base, padded(chunk.count)).subarray(present),
         present,
       );
+    return out;
   }
 
   private loadChange(expert: number, chunk: Span, out: Pointer): Pointer {
@@ -149,7 +165,7 @@ export class TensorMerger {
   private settleNonFinite({ start, count }: Span): void {
     const merged = floatsAt(this.merged, count);
     // Changes were checked as they were loaded, so there only the base can hold such a value.
-    const rows = this.method.space === 'changes' ? [this.base] : this.experts.pointers;
+    const rows = this.onChanges ? [this.base] : this.experts.pointers;
     const inputs = rows.map((row) => floatsAt(row, count));
     for (let offset = 0; offset < count; offset++) {
       if (Number.isFinite(merged[offset])) continue;

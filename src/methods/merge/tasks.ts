@@ -9,6 +9,7 @@ import { allocateVector, CHUNK, floatsAt, padded, Rows } from '../../compute/mem
 import { split, whole, type Span } from '../../compute/spans';
 import { defineTask } from '../../compute/tasks';
 import { InputError } from '../../protocol/errors';
+import type { Findings } from '../../protocol/merge';
 import { TensorMerger, type MergeOrder } from './merger';
 
 export const prepareTensor = defineTask('prepareMerge', (order: MergeOrder): unknown =>
@@ -25,7 +26,9 @@ export interface SliceOrder {
   detailed: boolean;
 }
 
-function mergeChunks({ order, part, sink, detailed }: SliceOrder, writer?: TensorWriter): Counts {
+export type Merged = Counts & { findings?: Findings };
+
+function mergeChunks({ order, part, sink, detailed }: SliceOrder, writer?: TensorWriter): Merged {
   return withReader((reader) => {
     const merger = new TensorMerger(reader, order);
     const { slice, prepared } = part ?? {
@@ -51,11 +54,11 @@ function mergeChunks({ order, part, sink, detailed }: SliceOrder, writer?: Tenso
         );
       }
     }
-    return tally.counts();
+    return { ...tally.counts(), findings: part ? undefined : merger.method.findings?.(prepared) };
   });
 }
 
-export const mergeSlice = defineTask('mergeSlice', (slice: SliceOrder): Counts =>
+export const mergeSlice = defineTask('mergeSlice', (slice: SliceOrder): Merged =>
   slice.sink ? withWriter(slice.sink, (writer) => mergeChunks(slice, writer)) : mergeChunks(slice),
 );
 

@@ -50,10 +50,10 @@ export async function prepareStudy(step: MergeStep, plan: MergePlan, seed: numbe
         fisher: await cachedFisherFile(plan, trial, context),
       };
     const complete = { ...step, experts };
-    const withFisher = await planMerge(complete);
+    const withFisher = await planMerge(complete, seed);
     if (axes.length === 0) return { plan: withFisher };
     const { best, tuning } = await tune(complete, withFisher, axes, trials, context);
-    return { plan: await planMerge(withParameters(complete, best)), tuning };
+    return { plan: await planMerge(withParameters(complete, best), seed), tuning };
   }
   return {
     files: trials.flatMap(({ tuning, test }) => [...tuning.data.files, ...test.data.files]),

@@ -4,7 +4,8 @@ import { SLICE, split, sum, whole } from '../../../compute/spans';
 import { meanOf, metricFor, perRow, retained } from '../../../evaluate/metrics';
 import { predict, type Scores } from '../../../evaluate/predict';
 import { allOf, spread } from '../../../evaluate/samples';
-import { mergeValues, prepareTensor } from '../../../methods/merge/tasks';
+import { prepareOrder } from '../../../methods/merge/prepare';
+import { mergeValues } from '../../../methods/merge/tasks';
 import type { Tuning } from '../../../protocol/accuracy';
 import type { HeatmapChart } from '../../../protocol/charts';
 import type { MethodInfo, ParameterValues } from '../../../protocol/methods';
@@ -12,7 +13,7 @@ import { ProgressMeter } from '../../../protocol/progress';
 import type { MergeStep } from '../../../protocol/recipe';
 import { predictorOf } from '../../running/runnable';
 import { planMerge, type MergePlan } from '../plan';
-import { orderOf } from '../stream';
+import { orderOf } from '../order';
 import type { Trial } from './trials';
 
 const MOST_EXPERT_COUNTS = 5;
@@ -52,7 +53,7 @@ async function mergeInMemory(
 ): Promise<Map<string, Float32Array>> {
   const merged = await mapConcurrently(context, plan.lineup.merged, async (tensor, forTensor) => {
     const order = orderOf(plan, tensor);
-    const prepared = await runOn(forTensor, prepareTensor, order);
+    const prepared = await prepareOrder(order, forTensor);
     const values = new Float32Array(order.base.count);
     await mapConcurrently(forTensor, split(whole(values.length), SLICE), async (slice, inner) =>
       values.set(await runOn(inner, mergeValues, { order, prepared, slice }), slice.start),
@@ -117,7 +118,10 @@ export async function tune(
 
   const scored: { parameters: ParameterValues; prr: number; loss: number }[] = [];
   for (const parameters of grid) {
-    const merged = await mergeInMemory(await planMerge(withParameters(step, parameters)), context);
+    const merged = await mergeInMemory(
+      await planMerge(withParameters(step, parameters), plan.seed),
+      context,
+    );
     const results: Scores[] = [];
     for (const [at, trial] of trials.entries()) {
       const candidate = predictorOf(

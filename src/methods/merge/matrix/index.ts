@@ -1,0 +1,3 @@
+import type { MergeMethod } from '../define';
+
+export const MATRIX_METHODS: MergeMethod[] = [];

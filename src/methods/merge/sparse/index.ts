@@ -1,0 +1,3 @@
+import type { MergeMethod } from '../define';
+
+export const SPARSE_METHODS: MergeMethod[] = [];
