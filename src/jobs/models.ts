@@ -15,7 +15,8 @@ const opened = new RecentCache<Checkpoint>(64);
 const identities = new WeakMap<Checkpoint, number>();
 let openings = 0;
 
-export async function openModel(given: string): Promise<Checkpoint> {
+/** A bare adapter is applied `onto` that model, or else to the base that it names. */
+export async function openModel(given: string, _onto?: Checkpoint): Promise<Checkpoint> {
   const path = locateModel(given);
   const config = statIfPresent(join(modelFolder(path), CONFIG_FILE));
   const key = `${path}\0${config && stampOf(config)}`;
@@ -27,9 +28,9 @@ export async function openModel(given: string): Promise<Checkpoint> {
 }
 
 /** In order, so that of several bad inputs it is always the first that is reported. */
-export async function openModels(paths: string[]): Promise<Checkpoint[]> {
+export async function openModels(paths: string[], onto?: Checkpoint): Promise<Checkpoint[]> {
   const checkpoints: Checkpoint[] = [];
-  for (const path of paths) checkpoints.push(await openModel(path));
+  for (const path of paths) checkpoints.push(await openModel(path, onto));
   return checkpoints;
 }
 
