@@ -1,6 +1,6 @@
 import type { BlockValues } from '../compute/blocks';
 import type { Dtype } from '../compute/dtypes';
-import type { ModelFormat, Quantized } from '../protocol/model';
+import type { AdapterSummary, ModelFormat, Quantized } from '../protocol/model';
 import type { AdaptedWeights } from './lora/weights';
 import type { ManifestEntry } from './manifest';
 import type { Coding } from './quantized/coding';
@@ -75,7 +75,13 @@ export interface Checkpoint extends WeightFiles {
   label: string;
   /** Where its config and tokenizer would be. */
   folder: string;
+    /** Where its tokenizer is instead, if an adapter brings one. */
+  tokenizerFolder?: string;
   config?: ModelConfig;
+  /** The fields of `config` that an adapter has changed, and that the folder's file lacks. */
+  configChanges?: ModelConfig;
+  /** Set where this is a view of another model with an adapter applied. */
+  adapted?: { base: Checkpoint; adapter: AdapterSummary };
   byName: Map<string, Tensor>;
   /** What `floatView` returns, where that is not the checkpoint itself. */
   floats?: Checkpoint;

@@ -27,6 +27,9 @@ export async function openModel(given: string, _onto?: Checkpoint): Promise<Chec
   return opened.set(key, checkpoint);
 }
 
+/** As `openModel`, but a bare adapter shows its own tensors and needs no base. */
+export const openAsStored = openModel;
+
 /** In order, so that of several bad inputs it is always the first that is reported. */
 export async function openModels(paths: string[], onto?: Checkpoint): Promise<Checkpoint[]> {
   const checkpoints: Checkpoint[] = [];

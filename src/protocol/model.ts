@@ -22,6 +22,26 @@ export interface TensorInfo {
   quantized?: Quantized;
 }
 
+/** A PEFT adapter, as its config describes it. */
+export interface AdapterSummary {
+  /** Its `peft_type`, such as LORA. */
+  type: string;
+  rank: number | null;
+  alpha: number | null;
+  /** Such as DoRA, rsLoRA and ranks that differ by module. */
+  features: string[];
+  /** The kinds of module that have factors. */
+  targets: string[];
+  /** The base that its config names. */
+  base: string | null;
+  /** `MODEL+ADAPTER`, which opens the adapted weights, if the base is on this machine. */
+  appliedPath?: string;
+  /** The tensors shown are the adapted model's, not the adapter's own. */
+  applied: boolean;
+  /** All this in a sentence or two. */
+  description: string;
+}
+
 export interface ModelSummary {
   /** The file that stands for the model: the weights, or the index of its shards. */
   path: string;
@@ -37,7 +57,9 @@ export interface ModelSummary {
   metadata: [key: string, value: string][];
   warnings: string[];
   /** A sentence on how the model is quantized, if it is. */
-  quantization?: string;
+    quantization?: string;
+  /** Set for an adapter, and for a model with one applied. */
+  adapter?: AdapterSummary;
 }
 
 export interface ModelOverview extends ModelSummary {
