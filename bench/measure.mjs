@@ -27,6 +27,13 @@ export function refuse(message) {
   process.exit(2);
 }
 
+/** The names that were given, or all the known ones if none was. */
+export function checkChoices(kind, given, known) {
+  const unknown = given.find((name) => !known.includes(name));
+  if (unknown) refuse(`There is no ${kind} "${unknown}". Choose from ${known.join(', ')}.`);
+  return given.length > 0 ? given : known;
+}
+
 export function setFlags(settings) {
   return Object.entries(settings).flatMap(([name, value]) => ['--set', `${name}=${value}`]);
 }

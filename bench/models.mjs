@@ -160,6 +160,36 @@ export function family(size) {
   };
 }
 
+/** Three float32 LoRA adapters for the family's base, on every linear layer but the head. */
+export function adapters(size, rank) {
+  const matrices = Object.entries(llamaShapes(SIZES[size])).filter(([name]) => /_proj/.test(name));
+  const shapes = Object.fromEntries(
+    matrices.flatMap(([name, [outputs, inputs]]) => [
+      [`base_model.model.${name.replace('weight', 'lora_A.weight')}`, [rank, inputs]],
+      [`base_model.model.${name.replace('weight', 'lora_B.weight')}`, [outputs, rank]],
+    ]),
+  );
+  const config = {
+    peft_type: 'LORA',
+    r: rank,
+    lora_alpha: rank,
+    target_modules: [...new Set(matrices.map(([name]) => name.split('.').at(-2)))],
+  };
+  return [5, 6, 7].map((seed) => {
+    const folder = join(CACHE, size, `rank-${rank}-adapter-${seed}`);
+    const blocks = normalBlocks(seed);
+    const fill = (values) =>
+      values.set(
+        blocks()
+          .subarray(0, BLOCK)
+          .map((value) => 0.02 * value),
+      );
+    const path = writeCheckpoint(join(folder, 'adapter_model.safetensors'), shapes, 'F32', fill);
+    writeFileSync(join(folder, 'adapter_config.json'), JSON.stringify(config));
+    return path;
+  });
+}
+
 /** Listing reads no data, so this 16 GB file has none. */
 export function sixteenGigabytes() {
   return writeCheckpoint(

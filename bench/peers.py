@@ -9,9 +9,12 @@ import time
 
 
 def mergekit(recipe, out):
+    """Prints the seconds that the merge takes once mergekit is imported."""
     from mergekit.scripts.run_yaml import main
 
-    main([recipe, out, "--no-copy-tokenizer", "--no-write-model-card", "--quiet"])
+    started = time.perf_counter()
+    main([recipe, out, "--no-copy-tokenizer", "--no-write-model-card", "--quiet"], standalone_mode=False)
+    print(time.perf_counter() - started)
 
 
 def numpy_ranges(path):

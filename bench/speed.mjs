@@ -31,44 +31,55 @@ function peer(...args) {
 }
 
 /** Takes turns with the I/O floor, so that both meet the disk in the same mood. */
-async function timeMerge(method, size) {
+export async function timeWithFloor(inputs, args, count) {
+  rmSync(OUT, { recursive: true, force: true });
+  // This one only fills the page cache.
+  await ioFloor(inputs, OUT, 0);
+  const runs = await repeated(count, async () => {
+    const run = { floor: await ioFloor(inputs, OUT), ...timeCli(...args, '--out', OUT) };
+    rmSync(OUT, { recursive: true });
+    return run;
+  });
+  const all = (key) => runs.map((run) => run[key]);
+  return {
+    seconds: median(all('seconds')),
+    floor: median(all('floor')),
+    megabytes: Math.max(...all('megabytes')),
+  };
+}
+
+function timeMerge(method, size) {
   const { base, experts, fisher } = family(size);
   const withFisher = method === 'fisher_median';
   const options = withFisher
     ? fisher.flatMap((file) => ['--fisher', file])
     : ['--set', `density=${DENSITY}`];
-  const runs = await repeated(1 + RUNS, async () => {
-    rmSync(OUT, { recursive: true, force: true });
-    const floor = await ioFloor([base, ...experts, ...(withFisher ? fisher : [])], OUT);
-    return {
-      floor,
-      ...timeCli('merge', '--method', method, '--base', base, ...experts, ...options, '--out', OUT),
-    };
-  });
-  rmSync(OUT, { recursive: true });
-  // The first run only fills the page cache.
-  const warm = (key) => runs.slice(1).map((result) => result[key]);
-  return {
-    seconds: median(warm('seconds')),
-    floor: median(warm('floor')),
-    megabytes: Math.max(...warm('megabytes')),
-  };
+  return timeWithFloor(
+    [base, ...experts, ...(withFisher ? fisher : [])],
+    ['merge', '--method', method, '--base', base, ...experts, ...options],
+    RUNS,
+  );
 }
 
-function timeMergekit() {
-  const { base, experts } = family('full');
-  const models = experts.map((path) => ({
-    model: dirname(path),
-    parameters: { weight: 1, density: DENSITY },
-  }));
-  const recipe = join(CACHE, 'ties.yaml');
-  writeFileSync(
-    recipe,
-    JSON.stringify({ merge_method: 'ties', base_model: dirname(base), models, dtype: 'bfloat16' }),
-  );
-  const result = peer('mergekit', recipe, OUT);
+/** A recipe in mergekit's form, for models given by their weight files. Returns its path. */
+export function writeRecipe(method, { base, models, parameters }) {
+  const path = join(CACHE, `${method}.yaml`);
+  const recipe = {
+    merge_method: method,
+    base_model: base && dirname(base),
+    models: models.map((model) => ({ model: dirname(model) })),
+    parameters,
+    dtype: 'bfloat16',
+  };
+  writeFileSync(path, JSON.stringify(recipe));
+  return path;
+}
+
+/** `seconds` is the whole process, and `merging` what is left without Python's start-up and imports. */
+export function timeMergekit(recipe) {
+  const { stdout, ...whole } = peer('mergekit', recipe, OUT);
   rmSync(OUT, { recursive: true });
-  return result;
+  return { ...whole, merging: Number(stdout.trim().split('\n').at(-1)) };
 }
 
 async function* merging(method, title, withPeer) {
@@ -88,7 +99,9 @@ async function* merging(method, title, withPeer) {
     full.megabytes < Math.min(400, 1.2 * tenth.megabytes),
   ];
   if (!withPeer) return;
-  const other = timeMergekit();
+  const { base, experts: models } = family('full');
+  const parameters = { weight: 1, density: DENSITY };
+  const other = timeMergekit(writeRecipe(method, { base, models, parameters }));
   const ratio = other.seconds / full.seconds;
   yield [
     `${title} against mergekit`,
