@@ -50,6 +50,9 @@ export interface MergeOutcome {
 /** What a method found out about one tensor: a few figures, or one per expert. */
 export type Findings = Record<string, number | number[] | string | boolean | null>;
 
+/** Findings whose name starts with this are only for the method's charts, and are not stored. */
+export const CHART_ONLY = 'chart.';
+
 export interface TensorOutcome extends MergeOutcome {
   name: string;
   elements: number;
@@ -61,6 +64,11 @@ export type MapMeasure = 'conflicts' | 'leftAtBase' | 'changeKept' | 'winner';
 export interface ConflictPreview extends MergeOutcome {
   /** The share of the weights that was looked at: 1 when the figures are exact. */
   coverage: number;
+  /**
+   * Set where the method solves whole matrices, which a sample cannot stand for. Only conflicts
+   * and agreement are then known: the other figures are null, and so are their maps' values.
+   */
+  unsolved?: true;
   experts: string[];
   /** Per expert: how much of its change the merged change contains. */
   changeKept: (number | null)[];

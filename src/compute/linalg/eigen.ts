@@ -11,7 +11,7 @@ import {
   type Matrix,
 } from './matrix';
 import { undoReflections } from './reflectors';
-import { tridiagonalEigen, type Eigenpairs } from './tridiagonalEigen';
+import { tridiagonalEigen, type Eigenpairs, type LeadingPairs } from './tridiagonalEigen';
 import { tridiagonalize } from './tridiagonalize';
 import { part, viewOf } from './view';
 
@@ -20,8 +20,9 @@ export async function largestPairs(
   context: Context,
   matrix: Matrix,
   count: number,
-): Promise<Eigenpairs> {
-  if (count === 0) return { values: new Float64Array(0), vectors: zeros(0, matrix.rows) };
+): Promise<LeadingPairs> {
+  const none = new Float64Array(0);
+  if (matrix.rows === 0) return { values: none, vectors: zeros(0, 0), spectrum: none };
   const unit = normalizeInPlace(matrix.data);
   const pairs = await tridiagonalEigen(context, await tridiagonalize(context, matrix), count);
   const reflectors = part(viewOf(matrix), 0, 1, matrix.rows - 1);
@@ -30,6 +31,10 @@ export async function largestPairs(
   return {
     values: new Float64Array(order.map((index) => pairs.values[index] * unit)),
     vectors: pickRows(pairs.vectors, order),
+    spectrum: pairs.spectrum
+      .map((value) => value * unit)
+      .sort()
+      .reverse(),
   };
 }
 
@@ -44,7 +49,7 @@ export async function symmetricEigen(
   count = matrix.rows,
 ): Promise<Eigenpairs> {
   checkRank(count, matrix.rows);
-  const pairs = await largestPairs(context, symmetricCopy(matrix), count);
-  orientRows(pairs.vectors);
-  return pairs;
+  const { values, vectors } = await largestPairs(context, symmetricCopy(matrix), count);
+  orientRows(vectors);
+  return { values, vectors };
 }

@@ -11,6 +11,7 @@ export {
 } from './cholesky';
 export { symmetricEigen } from './eigen';
 export { GramAccumulator, type GramOptions, type GramSums } from './gram';
+export { gramSvd, upright, type GramSvd } from './gramSvd';
 export {
   descendingOrder,
   diagonalOf,
@@ -18,9 +19,13 @@ export {
   matrixOf,
   pickRows,
   rowOf,
+  rowsOf,
+  scaleInPlace,
+  scaleRows,
   toFloat32,
   toFloat64,
   transpose,
+  transposeInto,
   zeros,
   type AnyMatrix,
   type Matrix,
@@ -28,14 +33,17 @@ export {
 export {
   addProduct,
   gram,
+  gramOf,
   multiply,
   multiplyAdd,
   multiplyFloat32,
+  productOf,
   type Transposes,
 } from './product';
+export type { MeteredContext } from './pace';
 export { qr } from './qr';
 export { randomizedSvd, type RandomizedSvdOptions } from './randomizedSvd';
 export { svd, type Svd } from './svd';
 export { solveTriangular, type Triangle } from './triangular';
 export type { Eigenpairs } from './tridiagonalEigen';
-export { gather, part, viewOf } from './view';
+export { flipped, gather, part, viewOf, type AnyView } from './view';

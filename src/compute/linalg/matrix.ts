@@ -49,6 +49,11 @@ export function rowOf<Data extends Floats>({ columns, data }: Matrix<Data>, row:
   return data.subarray(row * columns, (row + 1) * columns) as Data;
 }
 
+/** Shares the matrix's data. */
+export function rowsOf({ columns, data }: Matrix, first: number, rows: number): Matrix {
+  return matrixOf(rows, columns, data.subarray(first * columns, (first + rows) * columns));
+}
+
 /** A copy of the given rows, in the given order. */
 export function pickRows(matrix: AnyMatrix, rows: readonly number[]): Matrix {
   const result = zeros(rows.length, matrix.columns);
@@ -63,15 +68,19 @@ export function diagonalOf({ rows, columns, data }: AnyMatrix): Float64Array {
 /** Rows handled together when a matrix is read across them, so that they stay in cache. */
 export const BAND = 16;
 
-export function transpose<Data extends Floats>(matrix: Matrix<Data>): Matrix<Data> {
-  const { rows, columns, data } = matrix;
-  const out = new (data instanceof Float32Array ? Float32Array : Float64Array)(data.length);
+export function transposeInto(out: Floats, { rows, columns, data }: AnyMatrix): void {
   for (let first = 0; first < rows; first += BAND) {
     const end = Math.min(first + BAND, rows);
     for (let column = 0; column < columns; column++)
       for (let row = first; row < end; row++)
         out[column * rows + row] = data[row * columns + column];
   }
+}
+
+export function transpose<Data extends Floats>(matrix: Matrix<Data>): Matrix<Data> {
+  const { rows, columns, data } = matrix;
+  const out = new (data instanceof Float32Array ? Float32Array : Float64Array)(data.length);
+  transposeInto(out, matrix);
   return matrixOf(columns, rows, out as Data);
 }
 
@@ -92,6 +101,13 @@ export function clearBelowDiagonal({ rows, columns, data }: Matrix): void {
 
 export function scaleInPlace(values: Float64Array, factor: number): void {
   for (let at = 0; at < values.length; at++) values[at] *= factor;
+}
+
+/** A copy with each row multiplied by its factor. */
+export function scaleRows(matrix: AnyMatrix, factorOf: (row: number) => number): Matrix {
+  const result = toFloat64(matrix);
+  for (let row = 0; row < result.rows; row++) scaleInPlace(rowOf(result, row), factorOf(row));
+  return result;
 }
 
 /** Refuses NaN and infinity, which a factorisation would spread everywhere or loop on. */

@@ -75,7 +75,7 @@ function dense(view: AnyView, precision: Precision, borrowed: ArrayBuffer[]): Fl
   return copy;
 }
 
-/** out += factor * left * right, multiplied in float32 if both sides are. */
+/** out += factor * left * right, multiplied in float32 if both sides are, unless `inFloat64`. */
 export async function addNativeProduct(
   runtime: typeof Runtime,
   threads: number,
@@ -83,8 +83,9 @@ export async function addNativeProduct(
   left: AnyView,
   right: AnyView,
   factor: number,
+  inFloat64: boolean,
 ): Promise<void> {
-  const isSingle = left.data instanceof Float32Array && right.data instanceof Float32Array;
+  const isSingle = !inFloat64 && [left, right].every(({ data }) => data instanceof Float32Array);
   const precision = isSingle ? 'float32' : 'float64';
   const borrowed: ArrayBuffer[] = [];
   // The runtime shares a wide product out by columns, and groups the terms of each sum by the

@@ -26,8 +26,10 @@ export async function addProduct(
   out: AnyView,
   left: AnyView,
   right: AnyView,
-  { factor = 1, upperOnly = false } = {},
+  { factor = 1, upperOnly = false, inFloat64 = false } = {},
 ): Promise<void> {
+  if (out.transposed)
+    return addProduct(context, flipped(out), flipped(right), flipped(left), { factor, inFloat64 });
   const isLarge =
     out.rows * out.columns * left.columns >= SMALLEST_NATIVE &&
     Math.max(out.rows, out.columns) >= NARROWEST_NATIVE;
@@ -46,7 +48,7 @@ export async function addProduct(
           factor,
         ] as const;
         await pace(context, height * width * depth);
-        if (runtime) await addNativeProduct(runtime, context.pool.size, ...operands);
+        if (runtime) await addNativeProduct(runtime, context.pool.size, ...operands, inFloat64);
         else addSimdProduct(...operands);
       }
     }
@@ -61,9 +63,13 @@ export async function productOf(context: Context, left: AnyView, right: AnyView)
 }
 
 /** viewᵀ * view, unchecked. */
-export async function gramOf(context: Context, view: AnyView): Promise<Matrix> {
+export async function gramOf(
+  context: Context,
+  view: AnyView,
+  { inFloat64 = false } = {},
+): Promise<Matrix> {
   const result = zeros(view.columns, view.columns);
-  await addProduct(context, viewOf(result), flipped(view), view, { upperOnly: true });
+  await addProduct(context, viewOf(result), flipped(view), view, { upperOnly: true, inFloat64 });
   mirrorUpper(result);
   return result;
 }

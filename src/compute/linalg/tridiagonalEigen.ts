@@ -14,6 +14,11 @@ export interface Eigenpairs {
   vectors: Matrix;
 }
 
+export interface LeadingPairs extends Eigenpairs {
+  /** Every eigenvalue, also those that have no vector here. */
+  spectrum: Float64Array;
+}
+
 /** An eigenpair of the two halves. A side of its vector that is missing is zero. */
 interface Pair {
   value: number;
@@ -76,7 +81,7 @@ async function join(
   link: number,
   noise: number,
   count: number,
-): Promise<Eigenpairs> {
+): Promise<LeadingPairs> {
   const widths = halves.map(({ values }) => values.length);
   const pairs = halves.flatMap(({ values, vectors }, side) =>
     Array.from(values, (value, row): Pair => {
@@ -129,7 +134,11 @@ async function join(
       if (vector) vectors.data.set(vector, (changed.length + row) * vectors.columns + column);
     });
   }
-  return { values: new Float64Array([...changed, ...unchanged].map((at) => values[at])), vectors };
+  return {
+    values: new Float64Array([...changed, ...unchanged].map((at) => values[at])),
+    vectors,
+    spectrum: new Float64Array(values),
+  };
 }
 
 const LARGEST_UNDIVIDED = 32;
@@ -139,15 +148,16 @@ export function tridiagonalEigen(
   context: Context,
   { diagonal, beside }: Tridiagonal,
   count: number,
-): Promise<Eigenpairs> {
+): Promise<LeadingPairs> {
   const noise = 2 * Number.EPSILON * Math.max(largestMagnitude(diagonal), largestMagnitude(beside));
-  async function solve(first: number, end: number, wanted = end - first): Promise<Eigenpairs> {
+  async function solve(first: number, end: number, wanted = end - first): Promise<LeadingPairs> {
     if (end - first <= LARGEST_UNDIVIDED) {
       const piece = {
         diagonal: diagonal.subarray(first, end),
         beside: beside.subarray(first, end),
       };
-      return { values: piece.diagonal, vectors: diagonalizeSmall(piece, noise) };
+      const vectors = diagonalizeSmall(piece, noise);
+      return { values: piece.diagonal, vectors, spectrum: piece.diagonal };
     }
     const middle = (first + end) >> 1;
     const link = beside[middle - 1];

@@ -4,7 +4,13 @@ import { expertPairs, sumCounts, type Counts } from '../../analysis/tally';
 import { sum } from '../../compute/spans';
 import type { Merged } from '../../methods/merge/tasks';
 import type { BarChart, HeatmapCell, HeatmapChart } from '../../protocol/charts';
-import type { MapMeasure, MergeOutcome, TensorOutcome } from '../../protocol/merge';
+import {
+  CHART_ONLY,
+  type Findings,
+  type MapMeasure,
+  type MergeOutcome,
+  type TensorOutcome,
+} from '../../protocol/merge';
 import type { MergePlan } from './plan';
 
 export interface Counted {
@@ -45,12 +51,19 @@ export function outcomeOf({ elements, counts }: Pick<Counted, 'elements' | 'coun
   };
 }
 
+function storedFindings(findings: Findings | undefined): Findings | undefined {
+  return (
+    findings &&
+    Object.fromEntries(Object.entries(findings).filter(([key]) => !key.startsWith(CHART_ONLY)))
+  );
+}
+
 export function tensorOutcome(tensor: Counted): TensorOutcome {
   return {
     name: tensor.name,
     elements: tensor.elements,
     ...outcomeOf(tensor),
-    findings: tensor.counts.findings,
+    findings: storedFindings(tensor.counts.findings),
   };
 }
 

@@ -17,7 +17,7 @@ function readChange(order: MergeOrder, expert: number): Float32Array {
   });
 }
 
-export async function prepareOrder(order: MergeOrder, context: Context): Promise<unknown> {
+async function run(order: MergeOrder, context: Context): Promise<unknown> {
   const method = findMergeMethod(order.method);
   if (!method.solve) return method.prepare && runOn(context, prepareTensor, order);
   const tensor = {
@@ -26,4 +26,26 @@ export async function prepareOrder(order: MergeOrder, context: Context): Promise
     readChange: (expert: number) => readChange(order, expert),
   };
   return method.solve(tensor, order.parameters, context);
+}
+
+/** `advance` is given shares of the work as they are done, which add up to 1. */
+export async function prepareOrder(
+  order: MergeOrder,
+  context: Context,
+  advance?: (share: number) => void,
+): Promise<unknown> {
+  let done = 0;
+  const onProgress = ({ fraction }: { fraction: number }): void => {
+    advance?.(fraction - done);
+    done = fraction;
+  };
+  const prepared = await run(order, { ...context, onProgress });
+  onProgress({ fraction: 1 });
+  return prepared;
+}
+
+/** The same for orders of one lineup that prepare alike: `lambda` only scales what follows. */
+export function preparationKey({ method, parameters, tensor, experts }: MergeOrder): string {
+  const sources = experts.map((source) => source && [source.path, source.tensor]);
+  return JSON.stringify([method, { ...parameters, lambda: undefined }, tensor, sources]);
 }

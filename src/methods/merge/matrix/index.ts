@@ -1,3 +1,5 @@
 import type { MergeMethod } from '../define';
+import { ace } from './ace';
+import { tsv } from './tsv';
 
-export const MATRIX_METHODS: MergeMethod[] = [];
+export const MATRIX_METHODS: MergeMethod[] = [ace, tsv];
