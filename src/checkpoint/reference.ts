@@ -1,5 +1,5 @@
 // How a user names a model: by its path or its name on the hub, and with an adapter after a plus.
-import { existsSync } from 'node:fs';
+import { existsSync, readdirSync } from 'node:fs';
 import { homedir } from 'node:os';
 import { basename, join, resolve } from 'node:path';
 import { InputError } from '../protocol/errors';
@@ -34,6 +34,13 @@ export function findInHubCache(given: string): string | undefined {
   const commit = isFile(reference) ? basename(readText(reference).trim()) : revision;
   const snapshot = join(folder, 'snapshots', commit);
   return existsSync(snapshot) ? snapshot : undefined;
+}
+
+export function cachedHubNames(): string[] {
+  const folders = existsSync(hubCache()) ? readdirSync(hubCache()).sort() : [];
+  return folders
+    .flatMap((folder) => /^models--(.+)$/.exec(folder)?.[1].replace('--', '/') ?? [])
+    .filter(findInHubCache);
 }
 
 /** For a name that leads nowhere, if it may be one of the hub's. */

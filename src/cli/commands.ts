@@ -1,7 +1,7 @@
 // What each command does. Jobs are imported on demand, so that a quick command starts quickly.
 import type { Context } from '../compute/context';
 import { methodCatalog } from '../jobs/catalog';
-import { openModel } from '../jobs/models';
+import { openAsStored } from '../jobs/models';
 import { exportAccuracy } from '../protocol/accuracyText';
 import { InputError } from '../protocol/errors';
 import { plural } from '../protocol/format';
@@ -51,7 +51,7 @@ export async function inspect(
   rejectParameters('inspect', options);
   const { summarize, tensorDetail } = await import('../jobs/inspect');
   const { infoOf } = await import('../analysis/tree');
-  const model = await openModel(path);
+  const model = await openAsStored(path);
   if (options.tensor !== undefined) {
     const detail = await tensorDetail(model, options.tensor, context);
     return { json: detail, text: () => renderTensor(detail) };
@@ -249,13 +249,14 @@ export async function fisher(
 
 export async function run(
   file: string,
-  options: CommonOptions & { out: string },
+  options: CommonOptions & { out: string; outShardSize?: number },
   context: Context,
 ): Promise<Output> {
   const { readRecipe } = await import('../jobs/recipe/read');
-  const recipe = readRecipe(file);
-  if (options.set)
-    (await import('../jobs/recipe/override')).overrideParameters(recipe, options.set);
+  const { outShardSize: shardSize } = options;
+  const overrides = { ...options.set, ...(shardSize && { shard_size: shardSize }) };
+  const recipe = readRecipe(file, Object.keys(overrides));
+  (await import('../jobs/recipe/override')).overrideParameters(recipe, overrides);
   return execute({ ...recipe, seed: options.seed ?? recipe.seed }, options, context, file);
 }
 

@@ -22,6 +22,16 @@ function wholeNumber(min: number, max: number): (text: string) => number {
   };
 }
 
+const SIZE_UNITS: Record<string, number> = { '': 1, K: 1e3, M: 1e6, G: 1e9, B: 1e9 };
+
+/** As mergekit writes sizes, where B is a billion. */
+function byteCount(text: string): number {
+  const [, amount, unit = ''] = /^(\d+(?:\.\d+)?)([KMG]B?|B)?$/.exec(text.toUpperCase()) ?? [];
+  const bytes = Math.round(Number(amount) * SIZE_UNITS[unit.charAt(0)]);
+  if (bytes >= 1) return bytes;
+  throw new InvalidArgumentError('Give a number of bytes, with K, M or B (a billion) after it.');
+}
+
 function assignment(text: string, earlier: ParameterValues = {}): ParameterValues {
   const [, name, value] = /^([^=]+)=(.*)$/s.exec(text) ?? [];
   if (name === undefined) throw new InvalidArgumentError('Write it as name=value.');
@@ -75,7 +85,10 @@ export function buildProgram(
     )
     .option('--force', 'replace an earlier output')
     .configureHelp({ showGlobalOptions: true })
-    .addHelpText('after', '\nA model is a .safetensors or .onnx file, a shard index, or a folder.')
+    .addHelpText(
+      'after',
+      '\nA model is a .safetensors or .onnx file, a shard index, a folder, or a name in the local\nHugging Face cache. MODEL+ADAPTER applies a LoRA adapter to it.',
+    )
     .exitOverride();
 
   /** `job` gets the command's operands and its options, the common ones included. */
@@ -153,11 +166,13 @@ export function buildProgram(
     )
     .addHelpText('after', () => `\n${renderQuantizeMethods(methodCatalog())}`);
 
-  define<{ out: string } & commands.CommonOptions>(
+  define<Parameters<typeof commands.run>[1]>(
     'run <recipe>',
     "run a recipe, ours or mergekit's",
     ([recipe], options, context) => commands.run(recipe, options, context),
-  ).requiredOption(...OUT);
+  )
+    .requiredOption(...OUT)
+    .option('--out-shard-size <size>', 'the most bytes in one file, as in 500M or 5B', byteCount);
 
   define<Parameters<typeof commands.evaluate>[1]>(
     'evaluate <model>',

@@ -11,6 +11,7 @@ import { registerLayerView } from './layerView';
 import { showFailure } from './messages';
 import { OpenModels } from './openModels';
 import { registerPlanEditor } from './plan/editor';
+import { registerRecipeLanguage } from './recipes/language';
 import type { Services } from './services';
 import { WorkerClient } from './workerClient';
 
@@ -44,6 +45,7 @@ export function activate(context: vscode.ExtensionContext): void {
     registerInspector(services),
     registerPlanEditor(services),
     registerLayerView(services),
+    registerRecipeLanguage(services),
     log,
   );
 

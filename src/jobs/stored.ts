@@ -6,7 +6,7 @@ import type { Comparison } from '../protocol/api';
 import { InputError } from '../protocol/errors';
 import { REPORT_VERSION, type Report } from '../protocol/merge';
 import { RECIPE_METADATA_KEY } from '../protocol/recipe';
-import { openModel } from './models';
+import { openAsStored } from './models';
 import { orderOfSteps } from './recipe/order';
 import { parseRecipe } from './recipe/parse';
 
@@ -23,7 +23,7 @@ function readReport(folder: string, recipe: string): Report | undefined {
 
 /** The comparison of a model that we wrote with those it came from, by the recipe in its header. */
 export async function storedComparison(given: string): Promise<Comparison | null> {
-  const { path, label, folder, metadata } = await openModel(given);
+  const { path, label, folder, metadata } = await openAsStored(given);
   const text = metadata.get(RECIPE_METADATA_KEY);
   if (text === undefined) return null;
   const { merge, quantize } = orderOfSteps(parseRecipe(text, path));

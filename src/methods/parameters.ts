@@ -26,7 +26,7 @@ export function describeDomain({ type, choices, min, above, max }: ParameterSpec
 }
 
 /** Text is converted, because the command line has nothing else. */
-function parseValue(spec: ParameterSpec, given: ParameterValue): ParameterValue {
+export function resolveValue(spec: ParameterSpec, given: ParameterValue): ParameterValue {
   const text = String(given).trim();
   if (spec.type === 'text') {
     if (!spec.choices || spec.choices.includes(text)) return text;
@@ -69,7 +69,7 @@ function perExpertValues(
     );
   }
   return own.map((values, expert) =>
-    parseValue(spec, values[spec.name] ?? list[expert] ?? list[0]),
+    resolveValue(spec, values[spec.name] ?? list[expert] ?? list[0]),
   );
 }
 
@@ -88,7 +88,7 @@ export function resolveParameters(
     if (value === undefined) continue;
     resolved[spec.name] = spec.perExpert
       ? perExpertValues(spec, value, perExpert)
-      : parseValue(spec, value);
+      : resolveValue(spec, value);
   }
   return resolved;
 }

@@ -2,6 +2,7 @@
 import type { AccuracyReport, EvaluateRequest, FisherReport, FisherRequest } from './accuracy';
 import type { ExportFormat } from './accuracyText';
 import type { DiffRequest, ModelDiff, TensorPair, TensorPairRequest } from './diff';
+import type { RecipeCompletions, RecipeHover, RecipeReview } from './language';
 import type { ConflictPreview, MergeCheck, Report, RunReport, TensorConflicts } from './merge';
 import type { MethodCatalog } from './methods';
 import type {
@@ -38,6 +39,8 @@ export interface FoundModel {
   label: string;
   /** The folder in which it and its relatives lie side by side. */
   family: string;
+  /** It is a LoRA adapter, which is an expert but never a base. */
+  adapter?: true;
   fisher?: string;
   data?: string;
 }
@@ -104,6 +107,10 @@ export interface WorkerApi extends QueryApi {
   describeModels(request: { paths: string[]; under?: string[] }): FoundModel[];
   readRecipe(request: { path: string }): Recipe;
   recipeText(request: { recipe: Recipe }): string;
+  /** `file` is where the text is or will be saved, and `offset` a place in the text. */
+  reviewRecipe(request: { text: string; file: string; withModels: boolean }): RecipeReview;
+  completeRecipe(request: { text: string; file: string; offset: number }): RecipeCompletions | null;
+  hoverInRecipe(request: { text: string; offset: number }): RecipeHover | null;
   readPlan(request: { text: string; file: string }): Plan;
   /** The text with the edit made. */
   editPlan(request: { text: string; file: string; edit: PlanEdit }): string;

@@ -16,6 +16,9 @@ export interface FilteredValue {
 export type Setting = Gradient | FilteredValue[];
 export type Settings = Record<string, Setting>;
 
+/** One tensor's values. A list has a place for every expert, null where a slice leaves it out. */
+export type VaryingParameters = Record<string, ParameterValue | null | (ParameterValue | null)[]>;
+
 export interface ParameterSpec {
   name: string;
   help: string;

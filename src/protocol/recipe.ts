@@ -1,4 +1,4 @@
-import type { ParameterValues } from './methods';
+import type { ParameterValues, Settings } from './methods';
 
 export const RECIPE_VERSION = 1;
 
@@ -14,7 +14,21 @@ export interface ExpertEntry {
   data?: string;
   /** If given, accuracy is measured on these, and all of `data` serves the rest. */
   test_data?: string;
-  parameters?: ParameterValues;
+  parameters?: Settings;
+}
+
+export interface SliceSource {
+  model: string;
+  /** The first layer, and the one after the last. */
+  layer_range: [number, number];
+  parameters?: Settings;
+}
+
+/** A run of the output's layers, merged from equally many of each source. */
+export interface Slice {
+  sources: SliceSource[];
+  base?: string;
+  parameters?: Settings;
 }
 
 /** Where a token's row comes from when not from the merge. */
@@ -35,8 +49,10 @@ export interface TokenizerSettings {
 export interface MergeStep {
   method: string;
   base?: string;
+  /** With slices, their models join these by themselves. */
   experts: ExpertEntry[];
-  parameters?: ParameterValues;
+  slices?: Slice[];
+  parameters?: Settings;
   tokenizer?: TokenizerSettings;
   /** "auto", the name of a built-in template, or Jinja text. */
   chat_template?: string;

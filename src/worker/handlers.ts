@@ -11,7 +11,7 @@ import { diffModels, diffTile, tensorPair } from '../jobs/diff';
 import { overview, tensorDetail, tensorRounding } from '../jobs/inspect';
 import { conflictTile, measureMerge, tensorConflicts } from '../jobs/merge/conflicts';
 import { checkOf, planMerge } from '../jobs/merge/plan';
-import { describeModels, openModel } from '../jobs/models';
+import { describeModels, openAsStored } from '../jobs/models';
 import type * as Plans from '../jobs/quantize/preview';
 import { checkRecipe, runRecipe } from '../jobs/run';
 import { findWeightFiles } from '../jobs/search';
@@ -33,18 +33,19 @@ export function workerHandlers(pool: Pool): Handlers<WorkerApi> {
     locateModel: ({ path }) => locateModel(path),
     describeModels: async ({ paths, under = [] }) =>
       describeModels([...paths, ...(await findWeightFiles(under))]),
-    overview: async ({ path }) => overview(await openModel(path)),
-    treeChildren: async ({ path, node }) => treeChildren((await openModel(path)).tensors, node),
-    treePath: async ({ path, tensor }) => treePath((await openModel(path)).tensors, tensor),
-    searchTensors: async ({ path, query }) => searchTensors((await openModel(path)).tensors, query),
+    overview: async ({ path }) => overview(await openAsStored(path)),
+    treeChildren: async ({ path, node }) => treeChildren((await openAsStored(path)).tensors, node),
+    treePath: async ({ path, tensor }) => treePath((await openAsStored(path)).tensors, tensor),
+    searchTensors: async ({ path, query }) =>
+      searchTensors((await openAsStored(path)).tensors, query),
     scanRisks: async ({ path }, call) =>
-      scanRisks(await openModel(path), contextOf(call), call.onPartial),
+      scanRisks(await openAsStored(path), contextOf(call), call.onPartial),
     tensorDetail: async ({ path, tensor }, call) =>
-      tensorDetail(await openModel(path), tensor, contextOf(call), MOST_CHANNEL_BARS),
+      tensorDetail(await openAsStored(path), tensor, contextOf(call), MOST_CHANNEL_BARS),
     roundingErrors: async ({ path, tensor }, call) =>
-      tensorRounding(await openModel(path), tensor, contextOf(call)),
+      tensorRounding(await openAsStored(path), tensor, contextOf(call)),
     valueTile: async (request, call) => {
-      const tensor = numericTensor(await openModel(request.path), request.tensor);
+      const tensor = numericTensor(await openAsStored(request.path), request.tensor);
       return valueTile(tensor.shape, [{ source: tensor.source() }], request, contextOf(call));
     },
 
@@ -90,6 +91,12 @@ export function workerHandlers(pool: Pool): Handlers<WorkerApi> {
 
     readRecipe: async ({ path }) => (await import('../jobs/recipe/read')).readRecipe(path),
     recipeText: async ({ recipe }) => (await import('../jobs/recipe/text')).recipeText(recipe),
+    reviewRecipe: async ({ text, file, withModels }) =>
+      (await import('../jobs/recipe/language/review')).reviewRecipe(text, file, withModels),
+    completeRecipe: async ({ text, file, offset }) =>
+      (await import('../jobs/recipe/language/suggest')).completeRecipe(text, file, offset),
+    hoverInRecipe: async ({ text, offset }) =>
+      (await import('../jobs/recipe/language/suggest')).hoverInRecipe(text, offset),
     readPlan: async ({ text, file }) => (await import('../jobs/recipe/edit')).readPlan(text, file),
     editPlan: async ({ text, file, edit }) =>
       (await import('../jobs/recipe/edit')).editPlan(text, file, edit),

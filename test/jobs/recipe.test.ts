@@ -104,12 +104,6 @@ describe('mistakes are named, with their line', () => {
     ['a lost anchor', OURS.replace('0.5', '*gone'), /not valid YAML/],
     ['a newer version', OURS.replace('1', '2'), /newer Weightsmith/],
     ['an empty file', '', /not a recipe/],
-    ["mergekit's gradients", MERGEKIT.replace('0.5', '[1, 0.5]'), /line 7: .*density" is wrong/],
-    [
-      "mergekit's slices",
-      `${MERGEKIT}slices:\n  - sources: []\n`,
-      /line 12: The key "slices" is not supported/,
-    ],
   ])('%s', async (_, text, message) => {
     expect(await refusal(() => stepIn(text))).toMatch(message);
   });

@@ -20,12 +20,13 @@ async function chooseRecipe(chosen: vscode.Uri | undefined): Promise<vscode.Uri 
 }
 
 export async function runRecipe(services: Services, [chosen]: vscode.Uri[]): Promise<void> {
-  const uri = await chooseRecipe(chosen);
-  if (!uri) return;
+  const picked = await chooseRecipe(chosen);
   // What runs should be what the user sees.
-  await vscode.workspace.textDocuments
-    .find((document) => document.isDirty && document.uri.fsPath === uri.fsPath)
-    ?.save();
+  const isUnsaved = vscode.workspace.textDocuments.some(
+    (document) => document.isDirty && document.uri.fsPath === picked?.fsPath,
+  );
+  const uri = picked && isUnsaved ? await vscode.workspace.save(picked) : picked;
+  if (!uri) return;
   const recipe = await services.worker.request('readRecipe', { path: uri.fsPath });
   await services.worker.request('checkRecipe', { recipe });
   const out = await pickOutput(

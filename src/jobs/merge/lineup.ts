@@ -2,17 +2,28 @@
 import { basename, dirname } from 'node:path';
 import { haveSameBytes } from '../../checkpoint/copy';
 import { inputEmbedding, sameShape, type Counterparts } from '../../checkpoint/names';
-import type { Checkpoint, Tensor } from '../../checkpoint/types';
+import type { Checkpoint, ModelConfig, Tensor } from '../../checkpoint/types';
 import { parameterError } from '../../methods/parameters';
+import type { Chart } from '../../protocol/charts';
 import { InputError } from '../../protocol/errors';
 import { formatList, plural } from '../../protocol/format';
 import { alignExpert, checkMergeable, type AlignedExpert } from './align';
 import { alignFisher } from './fisherFiles';
 import type { MergeOptions } from './options';
 import { headMatcher, isFixed, isRunningStatistic } from './roles';
+import type { Retokenized } from './tokenizer';
 
 /** An ONNX graph keeps numbers such as epsilons among its weights. */
 const LARGEST_GRAPH_CONSTANT = 16;
+
+export interface SlicePlace {
+  index: number;
+  /** The sources that are merged, by their place in the slice and among the experts. */
+  sources: number[];
+  members: number[];
+  /** From 0 at the slice's first layer to 1 at its last. */
+  depth: number;
+}
 
 export interface MergedTensor {
   /** The tensor of the template that the result replaces. */
@@ -22,6 +33,12 @@ export interface MergedTensor {
   fisher?: (Tensor | undefined)[];
   /** Averaged over the experts, whatever the method. */
   averaged: boolean;
+  slice?: SlicePlace;
+}
+
+/** The experts that take part in a tensor, by their place in the merge. */
+export function membersOf({ experts, slice }: MergedTensor): number[] {
+  return slice?.members ?? [...experts.keys()];
 }
 
 export interface MergeInputs {
@@ -30,6 +47,8 @@ export interface MergeInputs {
   /** Names that the recipe gives the experts. */
   names: (string | undefined)[];
   fisher?: Checkpoint[];
+  /** Those of single slices. */
+  otherBases?: Checkpoint[];
 }
 
 export interface Lineup {
@@ -40,6 +59,10 @@ export interface Lineup {
   merged: MergedTensor[];
   /** Tensors of the template that go into the output as they are. */
   copied: Tensor[];
+  /** Fields in which the output's config differs from the template's file. */
+  configEdits: ModelConfig;
+  tokenizer?: Pick<Retokenized, 'inputs' | 'write'>;
+  charts: Chart[];
   notes: string[];
   warnings: string[];
 }
@@ -124,6 +147,8 @@ export function lineUp(inputs: MergeInputs, options: MergeOptions): Lineup {
     template,
     merged: [],
     copied: [],
+    configEdits: {},
+    charts: [],
     notes: [],
     warnings: [],
   };
@@ -188,9 +213,7 @@ function describe(
   );
   notes.push(...experts.flatMap((expert) => expert.notes));
   experts.forEach(({ name, checkpoint }, index) => {
-    if (checkpoint === inputs.base)
-      warnings.push(`${name} is the base itself, so it brings no change of its own.`);
-    else if (inputs.experts.indexOf(checkpoint) < index)
+    if (inputs.experts.indexOf(checkpoint) < index)
       warnings.push(`${name} is given twice, so it counts double.`);
   });
   const averaged = merged.filter((tensor) => tensor.averaged).length;

@@ -61,6 +61,12 @@ export function planOutput(
       `End the output in .${template.format}, or name a folder.`,
     );
   }
+  if (kind !== 'folder' && lineup.tokenizer)
+    throw new InputError(
+      path,
+      'One file cannot hold the tokenizer that the recipe asks for.',
+      'Name a folder.',
+    );
   const dtype = OUTPUT_DTYPES[options.out_dtype ?? ''];
   const entries = new Map<Tensor, Entry>();
   for (const { target } of merged)
@@ -77,7 +83,12 @@ export function planOutput(
     main: template.tensors.flatMap((tensor) => entries.get(tensor) ?? []),
     headFiles: new Map(),
     bytes: 0,
-    notes: [],
+    notes:
+      kind !== 'folder' && template.config && Object.keys(lineup.configEdits).length > 0
+        ? [
+            `One file has no config.json. In the one that you load it with, set ${JSON.stringify(lineup.configEdits)}.`,
+          ]
+        : [],
   };
 
   for (const expert of lineup.experts.filter(({ head }) => head.length > 0)) {
@@ -168,14 +179,14 @@ export async function layOutOutput(
 
 function writeSideFiles(
   folder: string,
-  { lineup: { template, inputs }, options }: MergePlan,
+  { lineup: { template, inputs, tokenizer, configEdits }, options }: MergePlan,
 ): void {
   copySideFiles(template, folder, inputs.base && [inputs.base]);
-  if (template.config && options.out_dtype) {
+  tokenizer?.write(folder);
+  const edits = { ...configEdits };
+  if (options.out_dtype) {
     const keys = ['dtype', 'torch_dtype'].filter((key) => key in (template.config ?? {}));
-    const dtypes = Object.fromEntries(
-      (keys.length > 0 ? keys : ['torch_dtype']).map((key) => [key, options.out_dtype]),
-    );
-    writeConfig(template, dtypes, folder);
+    for (const key of keys.length > 0 ? keys : ['torch_dtype']) edits[key] = options.out_dtype;
   }
+  if (template.config && Object.keys(edits).length > 0) writeConfig(template, edits, folder);
 }

@@ -17,9 +17,12 @@ import {
   UNMEASURED,
   winsChart,
 } from './outcome';
+import { membersOf } from './lineup';
+import { forAllExperts } from './order';
 import { layOutOutput, planOutput } from './output';
 import { checkOf, planMerge, type MergePlan } from './plan';
 import { streamMerge } from './stream';
+import { parameterCharts, varyingValues } from './variation';
 
 function reportOf(
   plan: MergePlan,
@@ -28,14 +31,28 @@ function reportOf(
   outputNotes: string[],
 ): MergeReport {
   const check = checkOf(plan);
-  const tensors = countedTensors(plan, counts);
+  const tensors = countedTensors(
+    plan,
+    counts.map((found, index) => forAllExperts(found, plan.lineup.merged[index])),
+  );
+  const varying = varyingValues(plan);
   const notes = [...check.notes, ...outputNotes];
   const experts = check.experts.map(({ name }) => name);
-  const examined = tensors.flatMap(({ counts: { findings }, ...tensor }) =>
-    findings ? [{ ...tensor, members: [...experts.keys()], findings }] : [],
+  const examined = tensors.flatMap(({ counts: { findings }, ...tensor }, index) =>
+    findings ? [{ ...tensor, members: membersOf(plan.lineup.merged[index]), findings }] : [],
   );
-  const own =
-    examined.length > 0 ? (plan.method.charts?.(examined, experts, plan.parameters) ?? []) : [];
+  const [first] = plan.byTensor?.values() ?? [];
+  const own = [
+    ...plan.lineup.charts,
+    ...parameterCharts(plan, varying),
+    ...((examined.length > 0 &&
+      plan.method.charts?.(examined, experts, { ...first, ...plan.parameters })) ||
+      []),
+  ];
+  const outcomes = tensors.map((tensor, index) => ({
+    ...tensorOutcome(tensor),
+    parameters: varying[index],
+  }));
   const warnings = [...check.warnings, ...(plan.method.warnings?.(examined) ?? [])];
   const head = {
     weightsmith: REPORT_VERSION,
@@ -49,23 +66,19 @@ function reportOf(
     return {
       ...head,
       ...UNMEASURED,
-      tensors: tensors.map(({ name, elements, counts: { findings } }) => ({
-        name,
-        elements,
-        ...UNMEASURED,
-        findings,
-      })),
+      tensors: outcomes.map((outcome) => ({ ...outcome, ...UNMEASURED })),
       charts: own,
     };
   }
   const outcome = outcomeOf(totalOf(tensors));
   const maps = layerMaps(tensors, experts);
   const charts = [maps.conflicts, maps.winner, winsChart(outcome.wins, experts), ...own];
-  return { ...head, ...outcome, tensors: tensors.map(tensorOutcome), charts };
+  return { ...head, ...outcome, tensors: outcomes, charts };
 }
 
 function modelsOf({ lineup: { inputs } }: MergePlan): Checkpoint[] {
-  return [...(inputs.base ? [inputs.base] : []), ...inputs.experts, ...(inputs.fisher ?? [])];
+  const { base, experts, fisher = [], otherBases = [] } = inputs;
+  return [...(base ? [base] : []), ...experts, ...fisher, ...otherBases];
 }
 
 /** `recipe` is what the output records. */
@@ -88,6 +101,7 @@ export async function prepareMerge(
     inputs: [
       ...models.flatMap(({ stamps }) => [...stamps.keys()]),
       ...step.experts.flatMap(({ fisher }) => fisher ?? []),
+      ...(asked.lineup.tokenizer?.inputs ?? []),
       ...(study?.files ?? []),
     ],
     template: asked.lineup.template,

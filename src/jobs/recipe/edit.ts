@@ -1,5 +1,5 @@
 // Reads and changes the text of a plan, keeping its comments, its layout and its other steps.
-import { dirname } from 'node:path';
+
 import {
   isAlias,
   isMap,
@@ -15,7 +15,7 @@ import { InputError } from '../../protocol/errors';
 import type { Plan, PlanEdit } from '../../protocol/plan';
 import type { LayerRule, QuantizeStep, Recipe } from '../../protocol/recipe';
 import { parseRecipe } from './parse';
-import { resolvePaths } from './paths';
+import { resolveBeside } from './read';
 
 const STEP_KEYS = ['model', 'method', 'data', 'test_data', 'parameters', 'layers'];
 
@@ -27,7 +27,7 @@ function quantizeStepOf({ steps }: Recipe, file: string): { index: number; step:
 
 /** `file` is where the text is or will be saved. */
 export function readPlan(text: string, file: string): Plan {
-  const recipe = resolvePaths(parseRecipe(text, file), [dirname(file), process.cwd()]);
+  const recipe = resolveBeside(parseRecipe(text, file), file);
   return { recipe, step: quantizeStepOf(recipe, file).step };
 }
 

@@ -24,8 +24,14 @@ export function overrideParameters({ steps }: Recipe, values: ParameterValues): 
     for (const { merge, quantize, evaluate } of having.length > 0 ? having : steps.slice(0, 1)) {
       const step = merge ?? quantize ?? evaluate;
       if (step) step.parameters = { ...step.parameters, [name]: value };
-      // It holds for every expert, whatever the recipe gave each.
-      for (const { parameters = {} } of merge?.experts ?? []) delete parameters[name];
+      // It holds for every expert and slice, whatever the recipe gave each.
+      const { experts = [], slices = [] } = merge ?? {};
+      for (const { parameters = {} } of [
+        ...experts,
+        ...slices,
+        ...slices.flatMap(({ sources }) => sources),
+      ])
+        delete parameters[name];
     }
   }
 }

@@ -1,89 +1,85 @@
-import { closest, distance } from 'fastest-levenshtein';
-import { isMap, isNode, isScalar, LineCounter, parseDocument, type Document } from 'yaml';
-import type * as z from 'zod';
-import { isRecord } from '../../checkpoint/files';
 import { InputError, messageOf } from '../../protocol/errors';
+import type { TextRange } from '../../protocol/language';
 import { RECIPE_VERSION, type Recipe } from '../../protocol/recipe';
-import { KNOWN_KEYS, mergekitSchema, recipeSchema } from './schema';
+import { dialectOf, RecipeDocument, valueAt } from './document';
+import { SCHEMAS, type Dialect } from './keys';
+import { schemaProblems, type Problem } from './problems';
 
-const NEAR_ENOUGH = 3;
+/** Without a range, it concerns the whole file. */
+export type PlacedProblem = Omit<Problem, 'path' | 'part'> & { range?: TextRange };
 
-/** Parses our recipes and mergekit's, from YAML or JSON. `file` is for messages. */
-export function parseRecipe(text: string, file: string): Recipe {
-  const lineCounter = new LineCounter();
-  const document = parseDocument(text, { lineCounter, prettyErrors: false, merge: true });
-  const at = (offset: number): string => `${file}, line ${lineCounter.linePos(offset).line}`;
-  const [syntax] = document.errors;
-  if (syntax)
-    throw new InputError(
-      at(syntax.pos[0]),
-      `It is not valid YAML: ${syntax.message}.`,
-      'Correct that line.',
+export interface Examined {
+  document: RecipeDocument;
+  /** The text as data, and whose it is, once it is valid YAML and a recipe of some kind. */
+  source?: { contents: unknown; dialect: Dialect };
+  /** Set when there are no problems. */
+  recipe?: Recipe;
+  problems: PlacedProblem[];
+}
+
+export function place(document: RecipeDocument, problems: Problem[]): PlacedProblem[] {
+  return problems.map((problem) => ({ ...problem, range: document.rangeOf(problem) }));
+}
+
+/** Checks the structure of our recipes and mergekit's, in YAML or JSON. */
+export function examineRecipe(text: string): Examined {
+  const document = new RecipeDocument(text);
+  const failure = (problem: string, advice: string, range?: TextRange): Examined => ({
+    document,
+    problems: [{ problem, advice, range }],
+  });
+  const [syntax] = document.yaml.errors;
+  if (syntax?.code === 'MULTIPLE_DOCS')
+    return failure(
+      'It holds several recipes.',
+      'Give each a file, and run them in turn.',
+      syntax.pos,
     );
+  if (syntax)
+    return failure(`It is not valid YAML: ${syntax.message}.`, 'Correct that line.', syntax.pos);
 
   let contents: unknown;
   try {
-    contents = document.toJS();
+    contents = document.yaml.toJS();
   } catch (error) {
-    throw new InputError(
-      file,
+    return failure(
       `It is not valid YAML: ${messageOf(error)}.`,
       'Correct its anchors and aliases.',
     );
   }
-  if (!isRecord(contents) || !('weightsmith' in contents || 'merge_method' in contents)) {
-    throw new InputError(
-      file,
+  const dialect = dialectOf(contents);
+  if (!dialect)
+    return failure(
       'This is not a recipe.',
       `Start it with "weightsmith: ${RECIPE_VERSION}", or with mergekit's "merge_method".`,
     );
-  }
-  if (Number(contents.weightsmith) > RECIPE_VERSION) {
-    throw new InputError(
-      file,
-      `It is a version ${Number(contents.weightsmith)} recipe, from a newer Weightsmith.`,
+  const version = Number(valueAt(contents, ['weightsmith']));
+  if (version > RECIPE_VERSION)
+    return failure(
+      `It is a version ${version} recipe, from a newer Weightsmith.`,
       'Update Weightsmith.',
     );
-  }
 
-  const dialect = 'weightsmith' in contents ? 'ours' : 'mergekit';
-  const result = (dialect === 'ours' ? recipeSchema : mergekitSchema).safeParse(contents);
-  if (result.success) return result.data;
-  // A misspelt key also makes the right one go missing; the misspelling is the better message.
-  const issue =
-    result.error.issues.find(({ code }) => code === 'unrecognized_keys') ?? result.error.issues[0];
-  const { path, problem, advice } = explain(issue, KNOWN_KEYS[dialect]);
-  throw new InputError(at(offsetOf(document, path)), problem, advice);
+  const { data: recipe, error } = SCHEMAS[dialect].safeParse(contents);
+  const problems = schemaProblems(
+    error?.issues ?? [],
+    dialect,
+    (path) => valueAt(contents, path) === undefined,
+  );
+  return { document, source: { contents, dialect }, recipe, problems: place(document, problems) };
 }
 
-function explain(
-  issue: z.core.$ZodIssue,
-  known: string[],
-): { path: PropertyKey[]; problem: string; advice: string } {
-  if (issue.code === 'unrecognized_keys') {
-    const [key] = issue.keys;
-    const nearest = closest(key, known);
-    const isTypo = nearest !== key && distance(key, nearest) <= NEAR_ENOUGH;
-    return {
-      path: [...issue.path, key],
-      problem: `The key "${key}" is not supported here.`,
-      advice: isTypo ? `Did you mean "${nearest}"?` : 'Remove it.',
-    };
-  }
-  const name = issue.path.map(String).join('.');
-  const missing = issue.message.endsWith('received undefined');
-  const problem = missing
-    ? `"${name}" is missing.`
-    : `"${name}" is wrong: ${issue.message.replace(/^Invalid \w+: /, '')}.`;
-  return { path: issue.path, problem, advice: missing ? 'Add it.' : 'Correct it.' };
+/** The recipe, or else the first problem as an error. `file` is for its message. */
+export function acceptRecipe({ document, recipe, problems }: Examined, file: string): Recipe {
+  if (recipe && problems.length === 0) return recipe;
+  const [{ problem, advice, range }] = problems;
+  throw new InputError(
+    range ? `${file}, line ${document.lineAt(range[0])}` : file,
+    problem,
+    advice,
+  );
 }
 
-/** Where the key or list item at this path is, or else the nearest one around it. */
-function offsetOf(document: Document, path: PropertyKey[]): number {
-  const parent: unknown = document.getIn(path.slice(0, -1), true);
-  const node: unknown = isMap(parent)
-    ? parent.items.find(({ key }) => isScalar(key) && key.value === path.at(-1))?.key
-    : document.getIn(path, true);
-  if (isNode(node) && node.range) return node.range[0];
-  return path.length > 0 ? offsetOf(document, path.slice(0, -1)) : 0;
+export function parseRecipe(text: string, file: string): Recipe {
+  return acceptRecipe(examineRecipe(text), file);
 }

@@ -1,8 +1,17 @@
 import { existsSync } from 'node:fs';
-import { homedir } from 'node:os';
+
 import { resolve } from 'node:path';
-import type { ParameterValues } from '../../protocol/methods';
-import type { LayerRule, Recipe, Step } from '../../protocol/recipe';
+import { resolveReference, withHome } from '../../checkpoint/reference';
+import type { Settings } from '../../protocol/methods';
+import type {
+  LayerRule,
+  MergeStep,
+  Recipe,
+  Step,
+  TokenizerSettings,
+  TokenSource,
+} from '../../protocol/recipe';
+import { withSliceExperts } from '../merge/choice';
 
 function inOneOrder({ match, ...settings }: LayerRule): LayerRule {
   return {
@@ -11,47 +20,82 @@ function inOneOrder({ match, ...settings }: LayerRule): LayerRule {
   };
 }
 
-/** Makes every path absolute: under the first of `folders` that has it, or else under the first. */
+function resolveTokenizer(
+  { source, tokens, pad_to_multiple_of }: TokenizerSettings,
+  findModel: (model: string) => string,
+): TokenizerSettings {
+  const findSource = (from: TokenSource): TokenSource => {
+    if (typeof from === 'string') return findModel(from);
+    return from.kind === 'zero' ? from : { ...from, model: findModel(from.model) };
+  };
+  const entries = Object.entries(tokens ?? {}).map(
+    ([token, entry]) => [token, { source: findSource(entry.source), force: entry.force }] as const,
+  );
+  return {
+    source: source === 'union' || source === 'base' ? source : findModel(source),
+    tokens: tokens && Object.fromEntries(entries),
+    pad_to_multiple_of,
+  };
+}
+
+/**
+ * Makes every path absolute: under the first of `folders` that has it, or else under the first.
+ * A model may also be in the Hugging Face cache.
+ */
 export function resolvePaths(recipe: Recipe, folders: string[]): Recipe {
   const find = (path: string): string => {
-    const candidates = folders.map((folder) =>
-      resolve(folder, path.replace(/^~(?=$|[\\/])/, homedir())),
-    );
+    const candidates = folders.map((folder) => resolve(folder, withHome(path)));
     return candidates.find(existsSync) ?? candidates[0];
   };
   const findIfGiven = (path?: string): string | undefined => path && find(path);
-  const withGraph = (parameters?: ParameterValues): ParameterValues | undefined =>
+  const findModel = (model: string): string => resolveReference(model, folders);
+  const withGraph = <Values extends Settings>(parameters?: Values): Values | undefined =>
     typeof parameters?.graph === 'string'
       ? { ...parameters, graph: find(parameters.graph) }
       : parameters;
 
+  const resolveMerge = ({
+    method,
+    base,
+    experts,
+    slices,
+    parameters,
+    tokenizer,
+    chat_template,
+  }: MergeStep): MergeStep =>
+    withSliceExperts({
+      method,
+      base: base && findModel(base),
+      experts: experts.map((expert) => ({
+        model: findModel(expert.model),
+        name: expert.name,
+        fisher: findIfGiven(expert.fisher),
+        data: findIfGiven(expert.data),
+        test_data: findIfGiven(expert.test_data),
+        parameters: expert.parameters,
+      })),
+      slices: slices?.map((slice) => ({
+        sources: slice.sources.map((source) => ({
+          model: findModel(source.model),
+          layer_range: source.layer_range,
+          parameters: source.parameters,
+        })),
+        base: slice.base && findModel(slice.base),
+        parameters: slice.parameters,
+      })),
+      parameters: withGraph(parameters),
+      tokenizer: tokenizer && resolveTokenizer(tokenizer, findModel),
+      chat_template,
+    });
+
   // Written out in one order, so that equal recipes are recorded as equal bytes.
   const steps = recipe.steps.map(({ merge, quantize, evaluate }): Step => {
-    if (merge) {
-      const experts = merge.experts.map(
-        ({ model, name, fisher, data, test_data: testData, parameters }) => ({
-          model: find(model),
-          name,
-          fisher: findIfGiven(fisher),
-          data: findIfGiven(data),
-          test_data: findIfGiven(testData),
-          parameters,
-        }),
-      );
-      return {
-        merge: {
-          method: merge.method,
-          base: findIfGiven(merge.base),
-          experts,
-          parameters: withGraph(merge.parameters),
-        },
-      };
-    }
+    if (merge) return { merge: resolveMerge(merge) };
     if (quantize) {
       const { model, method, data, test_data: testData, parameters, layers } = quantize;
       return {
         quantize: {
-          model: findIfGiven(model),
+          model: model && findModel(model),
           method,
           data: findIfGiven(data),
           test_data: findIfGiven(testData),
@@ -63,7 +107,7 @@ export function resolvePaths(recipe: Recipe, folders: string[]): Recipe {
     return {
       evaluate: evaluate && {
         data: find(evaluate.data),
-        against: findIfGiven(evaluate.against),
+        against: evaluate.against && findModel(evaluate.against),
         parameters: withGraph(evaluate.parameters),
       },
     };

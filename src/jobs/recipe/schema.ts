@@ -1,41 +1,61 @@
-// The shape of our recipes and of mergekit's. Parameter values are checked later, by their method.
+// The shape of our recipes. Parameters are checked later, by their method.
 import * as z from 'zod';
-import type { ParameterValues } from '../../protocol/methods';
-import { mergeRecipe, RECIPE_VERSION, type Recipe } from '../../protocol/recipe';
+import { RECIPE_VERSION, type Recipe } from '../../protocol/recipe';
+import {
+  chatTemplate,
+  MODEL_HELP,
+  optional,
+  path,
+  settings,
+  sliceFields,
+  SLICES_HELP,
+  tokenizerField,
+  value,
+} from './fields';
 
-const path = z.string().min(1);
-const value = z.union([z.number(), z.boolean(), z.string()], {
-  error: 'Expected a number, true, false or text',
-});
-const parameters = z
-  .record(z.string(), value)
-  .nullish()
-  .transform((values) => values ?? undefined)
-  .optional();
+const parameters = optional(z.record(z.string(), value), "The step's parameters.");
+const testData = path.optional().describe('Examples for accuracy alone.');
 
 const expert = z.preprocess(
   (entry) => (typeof entry === 'string' ? { model: entry } : entry),
   z.strictObject({
-    model: path,
-    name: z.string().optional(),
-    fisher: path.optional(),
-    data: path.optional(),
-    test_data: path.optional(),
-    parameters,
+    model: path.describe(`${MODEL_HELP} An adapter on its own is applied to the base.`),
+    name: z.string().optional().describe('What reports and head folders call it.'),
+    fisher: path.optional().describe('A file of Fisher values.'),
+    data: path.optional().describe('Examples of its task, for Fisher values, tuning and accuracy.'),
+    test_data: testData,
+    parameters: settings("This expert's own parameters, such as its weight."),
   }),
 );
 
-const merge = z.strictObject({
-  method: z.string(),
-  base: path.optional(),
-  experts: z.array(expert).min(1),
-  parameters,
+const slice = z.strictObject({
+  ...sliceFields(path),
+  base: path.optional().describe('The base of this slice.'),
 });
 
+const merge = z
+  .strictObject({
+    method: z.string().describe('How the experts are merged.'),
+    base: path
+      .optional()
+      .describe(`The model that the experts were fine-tuned from. ${MODEL_HELP}`),
+    experts: z.array(expert).default([]).describe('The models to merge.'),
+    slices: optional(z.array(slice).min(1), SLICES_HELP),
+    parameters: settings("The method's parameters, for all experts, and the output's."),
+    tokenizer: tokenizerField(path),
+    chat_template: chatTemplate,
+  })
+  .refine(({ experts, slices }) => experts.length > 0 || slices, {
+    path: ['experts'],
+    error: 'Expected at least one expert',
+  });
+
 const rule = z.strictObject({
-  match: z.union([z.string().min(1), z.number().transform(String)], { error: 'Expected text' }),
-  keep: z.boolean().optional(),
-  method: z.string().optional(),
+  match: z
+    .union([z.string().min(1), z.number().transform(String)], { error: 'Expected text' })
+    .describe('The name or module of some layers; * matches anything.'),
+  keep: z.boolean().optional().describe('Leave them in float.'),
+  method: z.string().optional().describe('Another method for them.'),
   bits: z.number().optional(),
   granularity: z.string().optional(),
   group_size: z.number().optional(),
@@ -44,76 +64,39 @@ const rule = z.strictObject({
 });
 
 const quantize = z.strictObject({
-  model: path.optional(),
-  method: z.string(),
-  data: path.optional(),
-  test_data: path.optional(),
+  model: path.optional().describe(`Left out after a merge. ${MODEL_HELP}`),
+  method: z.string().describe('How the weights are rounded.'),
+  data: path
+    .optional()
+    .describe('Examples to calibrate on. Without test_data, half are kept for accuracy.'),
+  test_data: testData,
   parameters,
-  layers: z
-    .array(rule)
-    .nullish()
-    .transform((rules) => rules ?? undefined)
-    .optional(),
+  layers: optional(z.array(rule), 'Settings for some layers. Later rules win.'),
 });
 
-const evaluate = z.strictObject({ data: path, against: path.optional(), parameters });
+const evaluate = z.strictObject({
+  data: path.describe('A file or folder of examples.'),
+  against: path.optional().describe('A model to compare with.'),
+  parameters,
+});
 
 const step = z
   .strictObject({
-    merge: merge.optional(),
-    quantize: quantize.optional(),
-    evaluate: evaluate.optional(),
+    merge: merge.optional().describe('Merges models.'),
+    quantize: quantize
+      .optional()
+      .describe('Rounds a model, or the merge before it, to fewer bits.'),
+    evaluate: evaluate.optional().describe('Scores the result of the steps before it.'),
   })
   .refine((kinds) => Object.keys(kinds).length === 1, {
     error: 'Expected one of merge, quantize and evaluate',
   });
 
 export const recipeSchema: z.ZodType<Recipe> = z.strictObject({
-  weightsmith: z.literal(RECIPE_VERSION),
-  seed: z.int().nonnegative().optional(),
-  steps: z.array(step).min(1, { error: 'Expected a step' }),
+  weightsmith: z.literal(RECIPE_VERSION).describe('The version of the recipe format.'),
+  seed: z.int().nonnegative().optional().describe('For anything random. By default 0.'),
+  steps: z
+    .array(step)
+    .min(1, { error: 'Expected a step' })
+    .describe('A merge, a quantize step or both, and then any evaluate steps.'),
 });
-
-const dtype = z.enum(['float32', 'float16', 'bfloat16']).optional();
-
-export const mergekitSchema: z.ZodType<Recipe> = z
-  .strictObject({
-    merge_method: z.string(),
-    base_model: path.optional(),
-    models: z.array(z.strictObject({ model: path, parameters })).min(1),
-    parameters,
-    dtype,
-    out_dtype: dtype,
-  })
-  .transform((config) => {
-    const outDtype = config.out_dtype ?? config.dtype;
-    const shared: ParameterValues = {
-      ...config.parameters,
-      ...(outDtype && { out_dtype: outDtype }),
-    };
-    // It only says how mergekit stores a mask, and most published TIES recipes set it.
-    delete shared.int8_mask;
-    // mergekit lists the base among the models; only its linear method averages it in.
-    const averagesBase = config.merge_method === 'linear';
-    const experts = config.models.filter(
-      ({ model }) => averagesBase || model !== config.base_model,
-    );
-    return mergeRecipe({
-      method: config.merge_method,
-      base: config.base_model,
-      experts,
-      parameters: shared,
-    });
-  });
-
-export const KNOWN_KEYS = {
-  ours: [
-    'weightsmith',
-    'seed',
-    'steps',
-    'name',
-    'fisher',
-    ...[step, merge, quantize, rule, evaluate].flatMap(({ shape }) => Object.keys(shape)),
-  ],
-  mergekit: ['merge_method', 'base_model', 'models', 'model', 'parameters', 'dtype', 'out_dtype'],
-};

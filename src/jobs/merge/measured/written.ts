@@ -21,6 +21,8 @@ export async function replan(
   const [{ merge: step }] = steps;
   // Quantizing changed more than the merged weights, so such a model runs as it is.
   if (!step || steps.some(({ quantize }) => quantize)) return undefined;
+  // So does one whose layers or vocabulary are no longer those of its experts.
+  if (step.slices || step.tokenizer) return undefined;
   const shared = [...MERGE_OPTIONS, ...DATA_OPTIONS].map(({ name }) => name);
   const parameters = Object.fromEntries(
     Object.entries(step.parameters ?? {}).filter(([name]) => shared.includes(name)),
