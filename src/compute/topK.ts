@@ -1,7 +1,7 @@
 // Exact top-k by magnitude over values that stream past, in constant memory: a radix select.
 import { kernels, type Pointer } from './kernels';
 import { allocateZeroed, CHUNK, withScratch, wordsAt } from './memory';
-import { clamp, split, whole, type Span } from './spans';
+import { clamp, split, sum, whole, type Span } from './spans';
 
 /** Says for any element, on its own, whether it is among the k largest. */
 export interface Cut {
@@ -13,6 +13,12 @@ export interface Cut {
 
 /** Loads a chunk of one stream. The same chunk is asked of each stream in turn. */
 export type ChunkLoader = (stream: number, chunk: Span) => Pointer;
+
+/** Asks for the `keep` largest of a stream. Ranks of one stream share their passes if adjacent. */
+export interface Rank {
+  stream: number;
+  keep: number;
+}
 
 interface Search {
   stream: number;
@@ -34,29 +40,70 @@ const NARROW_DIGITS = [
   [0, 10],
 ];
 
+/** Above every finite magnitude. */
+const INFINITY_BITS = 0x7f800000;
+
 /** Finds, for each stream of `count` finite values, the cut that keeps exactly `keep[stream]` of them. */
 export function findCuts(count: number, keep: number[], load: ChunkLoader): Cut[] {
-  const cuts = keep.map((): Cut => ({ bits: 0, tieEnd: count }));
-  const searches = keep
-    .map((wanted, stream): Search => ({ stream, prefix: 0, wanted, matches: [] }))
-    .filter(({ wanted }) => wanted < count);
-  // Counting by segment shows where the last kept tie lies, so only that segment is read again.
-  // It also keeps the 32-bit counters from overflowing.
-  const segmentCount = Math.max(clamp(count / 2 ** 19, 1, 8), count / 2 ** 31);
-  const segments = [...split(whole(count), Math.ceil(count / segmentCount / CHUNK) * CHUNK)];
+  const ranks = keep.map((wanted, stream) => ({ stream, keep: wanted }));
+  return cutsAt(count, ranks, load, (search) => search.wanted);
+}
 
-  for (let first = 0; first < searches.length; first += STREAMS_AT_ONCE) {
-    const group = searches.slice(first, first + STREAMS_AT_ONCE);
+/** Cuts that keep the last of equal magnitudes: those from `tieEnd` on, not those before it. */
+export function findLateCuts(count: number, ranks: Rank[], load: ChunkLoader): Cut[] {
+  return cutsAt(count, ranks, load, ({ matches, wanted }) => sum(matches) - wanted);
+}
+
+/** The magnitude at each rank, which is from 1 to `count`. */
+export function findMagnitudes(count: number, ranks: Rank[], load: ChunkLoader): number[] {
+  const bits = select(segmentsOf(count), ranks, load).map(({ prefix }) => prefix);
+  return [...new Float32Array(Uint32Array.from(bits).buffer)];
+}
+
+function cutsAt(
+  count: number,
+  ranks: Rank[],
+  load: ChunkLoader,
+  earlyTies: (search: Search) => number,
+): Cut[] {
+  const segments = segmentsOf(count);
+  const inside = ranks.filter(({ keep }) => keep > 0 && keep < count);
+  const searches = select(segments, inside, load);
+  return ranks.map((rank) => {
+    if (!inside.includes(rank))
+      return { bits: rank.keep < count ? INFINITY_BITS : 0, tieEnd: count };
+    const search = searches[inside.indexOf(rank)];
+    const early = { ...search, wanted: earlyTies(search) };
+    return { bits: search.prefix, tieEnd: withScratch(() => findTieEnd(early, segments, load)) };
+  });
+}
+
+/**
+ * Counting by segment shows where the last kept tie lies, so only that segment is read again.
+ * It also keeps the 32-bit counters from overflowing.
+ */
+function segmentsOf(count: number): Span[] {
+  const segmentCount = Math.max(clamp(count / 2 ** 19, 1, 8), count / 2 ** 31);
+  return [...split(whole(count), Math.ceil(count / segmentCount / CHUNK) * CHUNK)];
+}
+
+function select(segments: Span[], ranks: Rank[], load: ChunkLoader): Search[] {
+  const searches = ranks.map(({ stream, keep }): Search => ({
+    stream,
+    prefix: 0,
+    wanted: keep,
+    matches: [],
+  }));
+  const streams = [...new Set(ranks.map(({ stream }) => stream))];
+  for (let first = 0; first < streams.length; first += STREAMS_AT_ONCE) {
+    const together = streams.slice(first, first + STREAMS_AT_ONCE);
+    const group = searches.filter(({ stream }) => together.includes(stream));
     // Wide digits save passes over a large tensor; narrow ones save clearing and scanning counters.
-    if (count > CHUNK) searchByWideDigits(group, segments, load);
+    if (sum(segments.map(({ count }) => count)) > CHUNK) searchByWideDigits(group, segments, load);
     else
       for (const [shift, bits] of NARROW_DIGITS) narrowByDigit(group, segments, shift, bits, load);
-    for (const search of group) {
-      const tieEnd = withScratch(() => findTieEnd(search, segments, load));
-      cuts[search.stream] = { bits: search.prefix, tieEnd };
-    }
   }
-  return cuts;
+  return searches;
 }
 
 /** Zeroes the elements of a chunk that the cut does not keep. */
@@ -70,8 +117,8 @@ export function trimChunk(values: Pointer, chunk: Span, cut: Cut): void {
  * apart, so that when the cut is one of them, it is also the last pass.
  */
 function searchByWideDigits(searches: Search[], segments: Span[], load: ChunkLoader): void {
-  const digits = findDigits(searches, segments, WIDE_DIGIT, (counts, { stream }, chunk) =>
-    kernels.countLeadingDigits(counts, load(stream, chunk), chunk.count),
+  const digits = findDigits(searches, segments, WIDE_DIGIT, load, (counts, values, count) =>
+    kernels.countLeadingDigits(counts, values, count),
   );
   searches.forEach((search, index) => (search.prefix = (digits[index] >> 1) << WIDE_DIGIT));
   const undecided = searches.filter((_, index) => digits[index] % 2 === 1);
@@ -86,16 +133,8 @@ function narrowByDigit(
   load: ChunkLoader,
 ): void {
   const prefixMask = MAGNITUDE_MASK & ~(2 ** (shift + bits) - 1);
-  const digits = findDigits(searches, segments, bits, (counts, { stream, prefix }, chunk) =>
-    kernels.countDigits(
-      counts,
-      load(stream, chunk),
-      chunk.count,
-      prefix,
-      prefixMask,
-      shift,
-      (1 << bits) - 1,
-    ),
+  const digits = findDigits(searches, segments, bits, load, (counts, values, count, prefix) =>
+    kernels.countDigits(counts, values, count, prefix, prefixMask, shift, (1 << bits) - 1),
   );
   searches.forEach((search, index) => (search.prefix |= digits[index] << shift));
 }
@@ -105,14 +144,25 @@ function findDigits(
   searches: Search[],
   segments: Span[],
   bits: number,
-  countChunk: (counts: Pointer, search: Search, chunk: Span) => void,
+  load: ChunkLoader,
+  countChunk: (counts: Pointer, values: Pointer, count: number, prefix: number) => void,
 ): number[] {
   const bins = 1 << bits;
   return withScratch(() => {
-    const counters = searches.map(() => segments.map(() => allocateZeroed(bins * 4)));
+    const newStream = searches.map(({ stream }, index) => stream !== searches[index - 1]?.stream);
+    const ownCounts = searches.map(
+      ({ prefix }, index) => newStream[index] || prefix !== searches[index - 1].prefix,
+    );
+    const counters: Pointer[][] = [];
+    for (const [index, own] of ownCounts.entries())
+      counters.push(own ? segments.map(() => allocateZeroed(bins * 4)) : counters[index - 1]);
     segments.forEach((segment, at) => {
       for (const chunk of split(segment, CHUNK)) {
-        searches.forEach((search, index) => countChunk(counters[index][at], search, chunk));
+        let values = 0;
+        searches.forEach(({ stream, prefix }, index) => {
+          if (newStream[index]) values = load(stream, chunk);
+          if (ownCounts[index]) countChunk(counters[index][at], values, chunk.count, prefix);
+        });
       }
     });
     return searches.map((search, index) => {
@@ -139,7 +189,7 @@ function findTieEnd(
   load: ChunkLoader,
 ): number {
   // Keeping a zero and dropping it come to the same.
-  if (prefix === 0) return 0;
+  if (prefix === 0 || wanted === 0) return 0;
   let index = 0;
   for (; wanted > matches[index]; index++) wanted -= matches[index];
   const segment = segments[index];

@@ -28,8 +28,9 @@ export async function streamTensor(
   }
   // Preparing reads the tensor about as long as merging does.
   const preparing = method.solve ? 0.95 : method.prepare ? 0.5 : 0;
-  const prepared = await prepareOrder(order, context);
-  meter?.advance(count * preparing);
+  const prepared = await prepareOrder(order, context, (share) =>
+    meter?.advance(count * preparing * share),
+  );
   const slices = await mapConcurrently(
     context,
     split(whole(count), SLICE),

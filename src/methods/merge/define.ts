@@ -25,6 +25,9 @@ export interface TensorFacts {
   hasBase: boolean;
 }
 
+/** Reads any span of at most a chunk of an expert's change, and its padding, to `out`. */
+export type ChangeReader = (expert: number, span: Span, out: Pointer) => void;
+
 /** A chunk of one tensor, loaded for every expert. */
 export interface MergeChunk extends Span {
   /** `count` with its zero padding: the length to give to kernels. */
@@ -36,6 +39,8 @@ export interface MergeChunk extends Span {
   /** Fisher values, or all ones for a method that does not need them. */
   importances: Rows;
   out: Pointer;
+  /** For a method that has to look beyond the chunk. */
+  readChangeInto: ChangeReader;
 }
 
 /** A whole tensor, for a method that has to see all of it before it can merge a part. */
@@ -45,6 +50,9 @@ export interface TensorPass extends TensorFacts {
   loadChange: ChunkLoader;
   loadWeights: ChunkLoader;
   loadBase(chunk: Span): Pointer;
+  /** Every expert's change, each in that same vector. */
+  loadChanges(chunk: Span): Rows;
+  readChangeInto: ChangeReader;
 }
 
 /** A tensor for a method that works on it as a matrix. */

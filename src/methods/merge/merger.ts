@@ -17,7 +17,7 @@ import { clamp, type Span } from '../../compute/spans';
 import { InputError } from '../../protocol/errors';
 import type { ResolvedParameters } from '../parameters';
 import { findMergeMethod } from '../registry';
-import type { MergeMethod, TensorFacts, TensorPass } from './define';
+import type { ChangeReader, MergeMethod, TensorFacts, TensorPass } from './define';
 
 /** One tensor to merge, as plain data for a thread. */
 export interface MergeOrder {
@@ -76,6 +76,11 @@ export class TensorMerger {
       loadChange: (expert, chunk) => this.loadChange(expert, chunk, pointers[expert]),
       loadWeights: (expert, chunk) => this.loadWeights(expert, chunk, pointers[expert]),
       loadBase: (chunk) => this.loadBase(chunk),
+      loadChanges: (chunk) => {
+        pointers.forEach((row, expert) => this.loadChange(expert, chunk, row));
+        return this.experts;
+      },
+      readChangeInto: this.readChangeInto,
     };
   }
 
@@ -94,7 +99,16 @@ export class TensorMerger {
     const out = onChanges ? step : merged;
     withScratch(() =>
       method.combine(
-        { ...chunk, length, tensor: this.order.tensor, base, experts, importances, out },
+        {
+          ...chunk,
+          length,
+          tensor: this.order.tensor,
+          base,
+          experts,
+          importances,
+          out,
+          readChangeInto: this.readChangeInto,
+        },
         this.order.parameters,
         prepared,
       ),
@@ -111,29 +125,44 @@ export class TensorMerger {
     });
   }
 
+  private readonly readChangeInto: ChangeReader = (expert, span, out) =>
+    withScratch(() => {
+      const base = this.reader.read(this.order.base, span, allocateVector(span.count));
+      this.loadChange(expert, span, out, base);
+    });
+
   private loadBase(chunk: Span): Pointer {
     if (this.baseHolds !== chunk)
       this.reader.read(this.order.base, (this.baseHolds = chunk), this.base);
     return this.base;
   }
 
-  private loadWeights(expert: number, chunk: Span, out: Pointer): Pointer {
-    this.loadBase(chunk);
+  private loadWeights(
+    expert: number,
+    chunk: Span,
+    out: Pointer,
+    base = this.loadBase(chunk),
+  ): Pointer {
     const source = this.order.experts[expert];
     const present = this.readPresent(source, chunk, out);
     if (present < chunk.count)
       floatsAt(out, padded(chunk.count)).set(
-        floatsAt(this.base, padded(chunk.count)).subarray(present),
+        floatsAt(base, padded(chunk.count)).subarray(present),
         present,
       );
     return out;
   }
 
-  private loadChange(expert: number, chunk: Span, out: Pointer): Pointer {
-    this.loadWeights(expert, chunk, out);
-    if (kernels.subtract(out, out, this.base, padded(chunk.count))) return out;
+  private loadChange(
+    expert: number,
+    chunk: Span,
+    out: Pointer,
+    base = this.loadBase(chunk),
+  ): Pointer {
+    this.loadWeights(expert, chunk, out, base);
+    if (kernels.subtract(out, out, base, padded(chunk.count))) return out;
     const offset = floatsAt(out, chunk.count).findIndex((change) => !Number.isFinite(change));
-    const culprit = Number.isFinite(floatsAt(this.base, chunk.count)[offset])
+    const culprit = Number.isFinite(floatsAt(base, chunk.count)[offset])
       ? this.order.experts[expert]
       : undefined;
     throw nonFiniteError(culprit ?? this.order.base, chunk.start + offset);

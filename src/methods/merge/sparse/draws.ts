@@ -1,0 +1,34 @@
+// Random numbers that depend only on the seed, the tensor's name, the expert and the element.
+import { createHash } from 'node:crypto';
+import type { Pointer } from '../../../compute/kernels';
+import { allocateVector, padded } from '../../../compute/memory';
+import type { Span } from '../../../compute/spans';
+import { sparseKernels } from '../../../compute/sparseKernels';
+import type { TensorFacts } from '../define';
+
+export type Key = [number, number];
+
+/** Two independent streams: one decides who survives, the other whom an element is compared with. */
+export function keysOf({ seed, name }: TensorFacts, expert: number): { lots: Key; rivals: Key } {
+  const digest = createHash('sha256').update(`${seed} ${expert} ${name}`).digest();
+  const keyAt = (byte: number): Key => [digest.readInt32LE(byte), digest.readInt32LE(byte + 4)];
+  return { lots: keyAt(0), rivals: keyAt(8) };
+}
+
+/** A uint32 for each element. */
+export function drawWords(key: Key, { start, count }: Span): Pointer {
+  const words = allocateVector(count);
+  sparseKernels.drawWords(words, start, count, ...key);
+  return words;
+}
+
+/** A uint16 for each element and its padding. */
+export function drawLots(key: Key, { start, count }: Span): Pointer {
+  const pairs = { start: Math.floor(start / 2), count: padded(count) / 2 + 1 };
+  return drawWords(key, pairs) + (start % 2) * 2;
+}
+
+/** The number that a lot is below with this probability. */
+export function lotLimit(probability: number): number {
+  return Math.max(1, Math.round(probability * 2 ** 16));
+}
