@@ -1,16 +1,16 @@
-import { join } from 'node:path';
 import { isFile, isRecord, readJsonObject, readText } from './files';
 import { inputEmbedding } from './names';
+import { sideFile } from './sideFile';
 import type { Checkpoint, Tensor } from './types';
 
 /** The model's tokens by row, if a tokenizer lies beside it. */
-export function readVocabulary({ folder }: Checkpoint): string[] | undefined {
+export function readVocabulary(model: Checkpoint): string[] | undefined {
   const [full, list, map] = ['tokenizer.json', 'vocab.txt', 'vocab.json'].map((name) =>
-    join(folder, name),
+    sideFile(model, name),
   );
   if (isFile(full)) {
-    const { model, added_tokens: added } = readJsonObject(full);
-    const tokens = tokensOf(isRecord(model) ? model.vocab : undefined);
+    const { model: splitter, added_tokens: added } = readJsonObject(full);
+    const tokens = tokensOf(isRecord(splitter) ? splitter.vocab : undefined);
     for (const token of Array.isArray(added) ? added.filter(isRecord) : []) {
       if (typeof token.id === 'number') tokens[token.id] = String(token.content);
     }

@@ -1,8 +1,9 @@
 // The files beside a model's weights that an output folder needs too.
 import { mkdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { explaining, isFile, readText } from '../checkpoint/files';
+import { explaining, isFile, isRecord, readText } from '../checkpoint/files';
 import { CONFIG_FILE } from '../checkpoint/open';
+import { sideFile } from '../checkpoint/sideFile';
 import type { Checkpoint, ModelConfig } from '../checkpoint/types';
 
 export const TOKENIZER_FILES = [
@@ -20,44 +21,62 @@ export const TOKENIZER_FILES = [
   'chat_template.jinja',
   'chat_template.json',
 ];
+export const GENERATION_CONFIG_FILE = 'generation_config.json';
 const OTHER_FILES = [
-  'generation_config.json',
+  GENERATION_CONFIG_FILE,
   'preprocessor_config.json',
   'processor_config.json',
   'video_preprocessor_config.json',
 ];
 
 /** Returns how many of the files the model has. Copies contents, not a cache's links or modes. */
-export function copyFiles({ folder }: Checkpoint, names: string[], into: string): number {
-  const present = names.filter((name) => isFile(join(folder, name)));
+export function copyFiles(model: Checkpoint, names: string[], into: string): number {
+  const present = names.filter((name) => isFile(sideFile(model, name)));
   mkdirSync(into, { recursive: true });
   for (const name of present) {
-    writeFileSync(
-      join(into, name),
-      explaining(join(folder, name), () => readFileSync(join(folder, name))),
-    );
+    const path = sideFile(model, name);
+    if (name === CONFIG_FILE && model.configChanges) writeConfig(model, {}, into);
+    else
+      writeFileSync(
+        join(into, name),
+        explaining(path, () => readFileSync(path)),
+      );
   }
   return present.length;
 }
 
 const NUMBER = '-?(?:Infinity|NaN|\\d[\\d.eE+-]*)';
 
-/** Writes the model's config with some fields set. Numbers keep their spelling: to Python, 1.0 is not 1. */
-export function writeConfig(
-  { folder, config }: Checkpoint,
-  fields: ModelConfig,
-  into: string,
-): void {
-  const text = config ? readText(join(folder, CONFIG_FILE)) : '{}';
+function withField(object: unknown, [key, ...rest]: string[], value: unknown): ModelConfig {
+  const fields = isRecord(object) ? object : {};
+  return { ...fields, [key]: rest.length > 0 ? withField(fields[key], rest, value) : value };
+}
+
+/**
+ * JSON text with some fields set; a dotted name reaches into an object. Numbers keep their
+ * spelling: to Python, 1.0 is not 1.
+ */
+export function editedJson(text: string, fields: ModelConfig): string {
   const tokens = new RegExp(`"(?:[^"\\\\]|\\\\.)*"|${NUMBER}`, 'g');
   const quoted = text.replace(tokens, (token) =>
     token.startsWith('"') ? token : `"\\u0000${token}"`,
   );
-  const edited = JSON.stringify({ ...(JSON.parse(quoted) as ModelConfig), ...fields }, null, 2);
-  writeFileSync(
-    join(into, CONFIG_FILE),
-    `${edited.replace(new RegExp(`"\\\\u0000(${NUMBER})"`, 'g'), '$1')}\n`,
-  );
+  let object: unknown = JSON.parse(quoted);
+  for (const [name, value] of Object.entries(fields))
+    object = withField(object, name.split('.'), value);
+  const edited = JSON.stringify(object, null, 2);
+  return `${edited.replace(new RegExp(`"\\\\u0000(${NUMBER})"`, 'g'), '$1')}\n`;
+}
+
+/** Writes the model's config with some fields set, as `editedJson` does. */
+export function writeConfig(
+  { folder, config, configChanges }: Checkpoint,
+  fields: ModelConfig,
+  into: string,
+): void {
+  const path = join(folder, CONFIG_FILE);
+  const text = config && isFile(path) ? readText(path) : '{}';
+  writeFileSync(join(into, CONFIG_FILE), editedJson(text, { ...configChanges, ...fields }));
 }
 
 /** What the model lacks comes from its relatives. */
