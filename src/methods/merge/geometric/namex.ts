@@ -4,10 +4,11 @@ import { LAMBDA, type ExaminedTensor } from '../define';
 import { Gram, listOf } from './gram';
 import { bargain, sharesOf } from './nash';
 import {
+  cosineMap,
   layerCosineMaps,
-  overallCharts,
   pairCosineMap,
   shareMap,
+  stepCharts,
   type Deal,
   type LayerDeals,
 } from './nashCharts';
@@ -81,7 +82,8 @@ export const namex = defineGeometric<{ lambda: number }>({
     const deals = layers.flatMap((layer) => layer.deals);
     return [
       shareMap(layers, experts),
-      ...overallCharts(deals, experts),
+      ...stepCharts(deals, experts),
+      cosineMap('Cosines over all layers', deals, experts),
       ...(experts.length <= MOST_PAIRED
         ? [pairCosineMap(layers, experts)]
         : layerCosineMaps(layers, experts)),

@@ -21,6 +21,8 @@ export interface LayerDeals {
 
 /** The cells that the layers' cosine maps may have together, which bounds a report's size. */
 const MOST_COSINE_CELLS = 150_000;
+const COSINE_CAPTION =
+  "Between two experts' changes: above 0 they cooperate, and below they conflict.";
 
 /** The Gram matrix, over all the deals, of the changes, then the Nash step, then their mean. */
 export function withSteps(deals: Deal[]): Gram {
@@ -54,13 +56,13 @@ export function meanShares(deals: Deal[]): number[] {
   );
 }
 
-function cosineMap(title: string, deals: Deal[], experts: string[]): HeatmapChart {
+export function cosineMap(title: string, deals: Deal[], experts: string[]): HeatmapChart {
   const gram = Gram.joined(deals.map((deal) => deal.gram));
   const names = experts.slice(0, gram.size);
   return {
     kind: 'heatmap',
     title,
-    caption: "Between two experts' changes: above 0 they cooperate, and below they conflict.",
+    caption: COSINE_CAPTION,
     format: 'number',
     rowAxis: 'Expert',
     columnAxis: 'Expert',
@@ -88,7 +90,7 @@ export function pairCosineMap(layers: LayerDeals[], experts: string[]): HeatmapC
   return {
     kind: 'heatmap',
     title: 'Cosines by layer',
-    caption: "Between two experts' changes: above 0 they cooperate, and below they conflict.",
+    caption: COSINE_CAPTION,
     format: 'number',
     rowAxis: 'Layer',
     columnAxis: 'Pair of experts',
@@ -159,12 +161,12 @@ function arrows(gram: Gram, experts: string[]): CurveChart {
   };
 }
 
-/** Of all the deals together, which must be among the same experts. */
-export function overallCharts(deals: Deal[], experts: string[]): Chart[] {
+/** Of these deals together, which must be among the same experts. `where` ends the titles. */
+export function stepCharts(deals: Deal[], experts: string[], where = ''): Chart[] {
   const gram = withSteps(deals);
-  return [
+  const charts = [
     servedBars(gram, experts),
     ...(experts.length <= 3 ? [arrows(gram, experts)] : []),
-    cosineMap('Cosines over all layers', deals, experts),
   ];
+  return charts.map((chart) => ({ ...chart, title: chart.title + where }));
 }
