@@ -1,7 +1,7 @@
 // What planning, previewing and running a merge return.
 import type { AccuracyReport, Tuning } from './accuracy';
 import type { Chart, HeatmapChart } from './charts';
-import type { ParameterValue } from './methods';
+import type { ParameterValue, VaryingParameters } from './methods';
 import type { QuantizeReport } from './quantize';
 import type { Recipe } from './recipe';
 
@@ -57,6 +57,8 @@ export interface TensorOutcome extends MergeOutcome {
   name: string;
   elements: number;
   findings?: Findings;
+  /** Those that differ from tensor to tensor. */
+  parameters?: VaryingParameters;
 }
 
 export type MapMeasure = 'conflicts' | 'leftAtBase' | 'changeKept' | 'winner';

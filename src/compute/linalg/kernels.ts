@@ -52,19 +52,19 @@ let spare: LinalgKernels | undefined;
 
 /**
  * Lends an instance with `bytes` of uninitialised memory from `PRIVATE_START` on. Unlike scratch
- * memory it may be held across a pause, and a large one goes back to the system afterwards.
+ * memory it may be held between steps, and a large one goes back to the system afterwards.
  */
-export async function withPrivateKernels<T>(
+export function* withPrivateKernels<Step>(
   bytes: number,
-  work: (instance: LinalgKernels) => Promise<T>,
-): Promise<T> {
+  work: (instance: LinalgKernels) => Generator<Step>,
+): Generator<Step> {
   compiled ??= new WebAssembly.Module(Buffer.from(binary, 'base64'));
   const instance = spare ?? (new WebAssembly.Instance(compiled).exports as LinalgKernels);
   spare = undefined;
   const missing = PRIVATE_START + bytes - instance.memory.buffer.byteLength;
   if (missing > 0) instance.memory.grow(Math.ceil(missing / PAGE));
   try {
-    return await work(instance);
+    yield* work(instance);
   } finally {
     if (bytes <= LARGEST_KEPT_BYTES) spare = instance;
   }

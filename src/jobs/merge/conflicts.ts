@@ -1,13 +1,18 @@
 // Conflict maps come from running the merge itself without writing it, on samples or in full.
-import { scaleCounts, type Counts } from '../../analysis/tally';
+import { scaleCounts, sumCounts, type Counts } from '../../analysis/tally';
 import { assembleTile, matrixOf } from '../../analysis/tiles';
 import { sampledSource, sampleSpans } from '../../checkpoint/sample';
 import type { TensorSource } from '../../checkpoint/types';
 import { mapConcurrently, runOn, type Context } from '../../compute/context';
 import { inlinePool } from '../../compute/pool';
-import { clamp, sum } from '../../compute/spans';
-import { prepareOrder } from '../../methods/merge/prepare';
-import { poolConflicts } from '../../methods/merge/tasks';
+import { clamp, SLICE, split, sum, whole } from '../../compute/spans';
+import { Turns } from '../../compute/turns';
+import { AVERAGED, isMatrixMethod } from '../../methods/merge/matrix/pipeline';
+import type { MergeOrder } from '../../methods/merge/merger';
+import { preparationKey, prepareOrder } from '../../methods/merge/prepare';
+import { findMergeMethod } from '../../methods/registry';
+import { mergeSlice, poolConflicts, type Merged } from '../../methods/merge/tasks';
+import type { HeatmapChart } from '../../protocol/charts';
 import { InputError } from '../../protocol/errors';
 import type { ConflictPreview, TensorConflicts } from '../../protocol/merge';
 import type { Tile, TileRequest } from '../../protocol/model';
@@ -24,7 +29,7 @@ import {
   totalOf,
   type Counted,
 } from './outcome';
-import { orderOf, sourcesOf, type Sources } from './order';
+import { forAllExperts, orderOf, sourcesOf, type Sources } from './order';
 import type { MergePlan } from './plan';
 import { streamMerge, streamTensor } from './stream';
 
@@ -34,7 +39,13 @@ const SMALLEST_SAMPLE = 64;
 const LARGEST_SAMPLE = 32_768;
 
 const samples = new WeakMap<Lineup, Sources[]>();
-const preparations = new WeakMap<Lineup, RecentCache<{ prepared: unknown }>>();
+/** Few, since a solved matrix is as large as its tensor. */
+const KEPT_PREPARATIONS = 2;
+
+const preparations = new WeakMap<
+  Lineup,
+  { kept: RecentCache<{ prepared: unknown }>; turns: Turns }
+>();
 
 function sampleOf(tensor: MergedTensor, size: number): Sources {
   const { shape, base, experts, fisher } = sourcesOf(tensor);
@@ -52,10 +63,10 @@ function sampleOf(tensor: MergedTensor, size: number): Sources {
 /** The most values per tensor. What small tensors leave of the budget goes to the large ones. */
 function sampleSize(tensors: MergedTensor[], budget: number): number {
   const counts = tensors.map(({ base }) => base.count).sort((a, b) => a - b);
-  let whole = 0;
-  while (whole < counts.length && counts[whole] <= budget / (counts.length - whole))
-    budget -= counts[whole++];
-  const share = whole < counts.length ? Math.floor(budget / (counts.length - whole)) : Infinity;
+  let small = 0;
+  while (small < counts.length && counts[small] <= budget / (counts.length - small))
+    budget -= counts[small++];
+  const share = small < counts.length ? Math.floor(budget / (counts.length - small)) : Infinity;
   return clamp(share, SMALLEST_SAMPLE, LARGEST_SAMPLE);
 }
 
@@ -75,6 +86,20 @@ async function samplesOf(lineup: Lineup, context: Context): Promise<Sources[]> {
   return taken;
 }
 
+async function countPrepared(
+  order: MergeOrder,
+  prepared: unknown,
+  context: Context,
+): Promise<Merged> {
+  const slices = await mapConcurrently(
+    context,
+    split(whole(order.base.count), SLICE),
+    (slice, inner) =>
+      runOn(inner, mergeSlice, { order, part: { slice, prepared }, detailed: true }),
+  );
+  return { ...sumCounts(slices), findings: findMergeMethod(order.method).findings?.(prepared) };
+}
+
 /** On this thread, so that a preview never waits behind a running merge. */
 async function countSamples(
   plan: MergePlan,
@@ -85,11 +110,11 @@ async function countSamples(
     { ...context, pool: inlinePool },
     plan.lineup.merged.entries(),
     async ([index, tensor], inner) => {
-      const found = await streamTensor(
-        orderOf(plan, tensor, taken[index]),
-        { detailed: true },
-        inner,
-      );
+      const order = orderOf(plan, tensor, taken[index]);
+      // Conflicts and agreement are in the changes themselves, and need no solve.
+      const found = isMatrixMethod(plan.method)
+        ? await countPrepared(order, AVERAGED, inner)
+        : await streamTensor(order, { detailed: true }, inner);
       return scaleCounts(found, tensor.base.count / taken[index].base.count);
     },
   );
@@ -103,6 +128,33 @@ function expertNames({ lineup }: MergePlan): string[] {
     'They are measured from a base, and there is none.',
     'Name the base model.',
   );
+}
+
+function blank(map: HeatmapChart): HeatmapChart {
+  return {
+    ...map,
+    cells: map.cells.map((row) =>
+      row.map((cell) => cell && { value: null, tensors: cell.tensors }),
+    ),
+    extras: map.extras?.map(({ label, tensors }) => ({ label, value: null, tensors })),
+  };
+}
+
+function withoutSolved({ maps, experts, ...preview }: ConflictPreview): ConflictPreview {
+  return {
+    ...preview,
+    experts,
+    unsolved: true,
+    leftAtBase: null,
+    wins: null,
+    changeKept: experts.map(() => null),
+    maps: {
+      conflicts: maps.conflicts,
+      leftAtBase: blank(maps.leftAtBase),
+      changeKept: blank(maps.changeKept),
+      winner: blank(maps.winner),
+    },
+  };
 }
 
 export async function measureMerge(
@@ -124,7 +176,10 @@ export async function measureMerge(
     maps: layerMaps(tensors, experts),
     agreement: agreementChart(total.counts, experts),
   };
-  return { preview, tensors };
+  return {
+    preview: !exact && isMatrixMethod(plan.method) ? withoutSolved(preview) : preview,
+    tensors,
+  };
 }
 
 function mergedTensor({ lineup }: MergePlan, name: string): MergedTensor {
@@ -137,6 +192,27 @@ function mergedTensor({ lineup }: MergePlan, name: string): MergedTensor {
   );
 }
 
+/** A tensor's figures and its tiles are asked for together and again, and share one preparation. */
+async function preparationOf(
+  { lineup }: MergePlan,
+  order: MergeOrder,
+  context: Context,
+): Promise<unknown> {
+  const known = preparations.get(lineup) ?? {
+    kept: new RecentCache<{ prepared: unknown }>(KEPT_PREPARATIONS),
+    turns: new Turns(),
+  };
+  preparations.set(lineup, known);
+  const key = preparationKey(order);
+  const prepare = async (): Promise<{ prepared: unknown }> => ({
+    prepared: await prepareOrder(order, context),
+  });
+  const found =
+    known.kept.get(key) ??
+    (await known.turns.take(context, () => known.kept.remember(key, prepare)));
+  return found.prepared;
+}
+
 export async function tensorConflicts(
   plan: MergePlan,
   name: string,
@@ -144,7 +220,9 @@ export async function tensorConflicts(
 ): Promise<TensorConflicts> {
   const tensor = mergedTensor(plan, name);
   const { shape, modulePath, count } = tensor.target;
-  const counts = await streamTensor(orderOf(plan, tensor), { detailed: true }, context);
+  const order = orderOf(plan, tensor);
+  const prepared = await preparationOf(plan, order, context);
+  const counts = forAllExperts(await countPrepared(order, prepared, context), tensor);
   return {
     ...tensorOutcome({ name, modulePath, elements: count, counts }),
     shape,
@@ -161,15 +239,7 @@ export async function conflictTile(
 ): Promise<Tile> {
   const tensor = mergedTensor(plan, name);
   const order = orderOf(plan, tensor);
-  // Trimming looks at the whole tensor, and zooming should not repeat that.
-  const cache = preparations.get(plan.lineup) ?? new RecentCache(4);
-  preparations.set(plan.lineup, cache);
-  const { prepared } = await cache.remember(
-    JSON.stringify([name, order.method, order.parameters]),
-    async () => ({
-      prepared: await prepareOrder(order, context),
-    }),
-  );
+  const prepared = await preparationOf(plan, order, context);
   return assembleTile(tensor.target.shape, request, context, (band, inner) =>
     runOn(inner, poolConflicts, { order, prepared, band }),
   );

@@ -11,6 +11,7 @@ import {
   type MergeOutcome,
   type TensorOutcome,
 } from '../../protocol/merge';
+import { forAllExperts } from './order';
 import type { MergePlan } from './plan';
 
 export interface Counted {
@@ -21,11 +22,11 @@ export interface Counted {
 }
 
 export function countedTensors({ lineup }: MergePlan, counts: Merged[]): Counted[] {
-  return lineup.merged.map(({ target: { name, modulePath, count } }, index) => ({
-    name,
-    modulePath,
-    elements: count,
-    counts: counts[index],
+  return lineup.merged.map((merged, index) => ({
+    name: merged.target.name,
+    modulePath: merged.target.modulePath,
+    elements: merged.target.count,
+    counts: forAllExperts(counts[index], merged),
   }));
 }
 

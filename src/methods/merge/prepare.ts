@@ -2,7 +2,7 @@
 import { withReader } from '../../checkpoint/reader';
 import { runOn, type Context } from '../../compute/context';
 import { CHUNK, floatsAt } from '../../compute/memory';
-import { split, whole } from '../../compute/spans';
+import { split, sum, whole } from '../../compute/spans';
 import { findMergeMethod } from '../registry';
 import { TensorMerger, type MergeOrder } from './merger';
 import { prepareTensor } from './tasks';
@@ -48,4 +48,33 @@ export async function prepareOrder(
 export function preparationKey({ method, parameters, tensor, experts }: MergeOrder): string {
   const sources = experts.map((source) => source && [source.path, source.tensor]);
   return JSON.stringify([method, { ...parameters, lambda: undefined }, tensor, sources]);
+}
+
+/** Roughly: arrays of numbers are all that can be large. */
+function bytesOf(value: unknown): number {
+  if (ArrayBuffer.isView(value)) return value.byteLength;
+  if (typeof value !== 'object' || value === null) return 8;
+  return sum(Object.values(value).map(bytesOf));
+}
+
+/**
+ * Remembers preparations of one lineup until `room` bytes are taken. None makes way for another:
+ * in pass after pass over a model, each would be dropped just before its next use.
+ */
+export class Preparations {
+  private readonly kept = new Map<string, unknown>();
+
+  constructor(private room: number) {}
+
+  async of(order: MergeOrder, context: Context): Promise<unknown> {
+    const key = preparationKey(order);
+    if (this.kept.has(key)) return this.kept.get(key);
+    const prepared = await prepareOrder(order, context);
+    const bytes = bytesOf(prepared);
+    if (bytes <= this.room) {
+      this.room -= bytes;
+      this.kept.set(key, prepared);
+    }
+    return prepared;
+  }
 }

@@ -182,9 +182,8 @@ export const ace = defineMatrixMerge<AceParameters>({
     const { outputs, inputs } = tensor;
     const [count, short] = [outputs * inputs, Math.min(outputs, inputs)];
     const system = Math.min(experts * outputs, inputs);
-    const products =
-      experts * count * (0.6 * system + (system < inputs ? 1 : inputs > outputs ? 2 : 1) * short);
-    const solving = system ** 3 / 5 + system ** 2 * outputs;
+    const products = experts * count * (0.6 * system + short);
+    const solving = system ** 3 / 5 + system ** 2 * short;
     const refining = (2 * experts + 1) * count * short + EIGEN_MULTIPLICATIONS * short ** 3;
     return {
       // Most matrices turn out unmixed.

@@ -5,6 +5,8 @@ import {
   addProduct,
   flipped,
   gramOf,
+  invertSpd,
+  matrixOf,
   productOf,
   rowOf,
   rowsOf,
@@ -88,13 +90,6 @@ async function addTimesMoment(
   await addProduct(context, viewOf(out), first, second, { factor });
 }
 
-async function sumOfMoments(context: Context, { experts, stack }: Estimates): Promise<Matrix> {
-  if (experts[0].scaled.rows < stack.columns) return gramOf(context, viewOf(stack));
-  const moments = zeros(stack.columns, stack.columns);
-  for (const expert of experts) addScaled(moments.data, (await momentOf(context, expert)).data, 1);
-  return moments;
-}
-
 function ridgeOf({ experts }: Estimates): number {
   return sum(experts.map(({ ridge }) => ridge));
 }
@@ -112,10 +107,50 @@ async function solveOverInputs(
     await addTimesMoment(context, targets, expert.scaled, expert, 1 / expert.root);
     addScaled(targets.data, expert.scaled.data, expert.ridge / expert.root);
   }
-  const system = await sumOfMoments(context, estimates);
+  const system = await gramOf(context, viewOf(estimates.stack));
   addScaled(rowOf(sides, rows), rowSums(system), prior);
   addToDiagonal(system, ridgeOf(estimates));
   return transpose(await solveSpd(context, system, transpose(sides)));
+}
+
+/**
+ * The same with less work for a tall matrix. The experts' shares R_t R⁻¹ add up to I, so
+ * B R⁻¹ = X_1 + Σ (X_t - X_1) R_t R⁻¹, and no system has the long side.
+ */
+async function solveByShares(
+  context: Context,
+  estimates: Estimates,
+  prior: number,
+): Promise<Matrix> {
+  const [first, ...others] = estimates.experts;
+  const { rows, columns } = first.scaled;
+  const system = zeros(columns, columns);
+  for (const expert of estimates.experts)
+    addScaled(system.data, (await momentOf(context, expert)).data, 1);
+  const pull = matrixOf(1, columns, rowSums(system));
+  addToDiagonal(system, ridgeOf(estimates));
+  const inverse = await invertSpd(context, system);
+
+  const solution = zeros(rows + 1, columns);
+  const [merged, difference] = [rowsOf(solution, 0, rows), zeros(rows, columns)];
+  await addProduct(context, viewOf(rowsOf(solution, rows, 1)), viewOf(pull), viewOf(inverse), {
+    factor: prior,
+  });
+  addScaled(merged.data, first.scaled.data, 1 / first.root);
+  for (const expert of others) {
+    const share = await productOf(
+      context,
+      viewOf(await momentOf(context, expert)),
+      viewOf(inverse),
+    );
+    addScaled(share.data, inverse.data, expert.ridge);
+    difference.data.set(expert.scaled.data);
+    addScaled(difference.data, first.scaled.data, -expert.root / first.root);
+    await addProduct(context, viewOf(merged), viewOf(difference), viewOf(share), {
+      factor: 1 / expert.root,
+    });
+  }
+  return solution;
 }
 
 /**
@@ -151,7 +186,8 @@ export async function solveWithPrior(
   priorDivisor: number,
 ): Promise<Matrix> {
   const { rows, columns } = estimates.stack;
-  const solve = rows < columns ? solveOverOutputs : solveOverInputs;
+  const isTall = estimates.experts[0].scaled.rows >= columns;
+  const solve = isTall ? solveByShares : rows < columns ? solveOverOutputs : solveOverInputs;
   const solution = await solve(context, estimates, 1 / (columns * priorDivisor));
   const merged = rowsOf(solution, 0, solution.rows - 1);
   const pull = rowOf(solution, merged.rows);

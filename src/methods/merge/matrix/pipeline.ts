@@ -1,4 +1,4 @@
-// What the whole-matrix methods share: each solves one matrix at a time, as out x in, and the
+// What the whole-matrix methods share: each solves a matrix whole, as out x in, and the
 // threads then stream the result. Every other tensor gets the mean of the changes.
 import type { Context } from '../../../compute/context';
 import {
@@ -117,8 +117,15 @@ async function solveWhole(
   return { change, findings: { energies, ...findings, norm: Math.sqrt(energyOf(change)) } };
 }
 
-/** Solves share the main thread, so several at once would only take more memory. */
-const solves = new Turns();
+/** Two solves of up to this size run together: one has the main thread while the other waits. */
+const LARGEST_PAIRED_BYTES = 512 << 20;
+const lanes = [new Turns(), new Turns()];
+let started = 0;
+
+function inTurn(context: Context, { bytes }: Cost, work: () => Promise<Solved>): Promise<Solved> {
+  if (bytes <= LARGEST_PAIRED_BYTES) return lanes[started++ % lanes.length].take(context, work);
+  return lanes[0].take(context, () => lanes[1].take(context, work));
+}
 
 export function defineMatrixMerge<Parameters>({
   cost,
@@ -143,7 +150,7 @@ export function defineMatrixMerge<Parameters>({
       const [sides, needed] = [sidesOf(tensor), costOf(tensor, tensor.experts, parameters)];
       if (!sides || !needed) return AVERAGED;
       checkMemory(tensor, needed);
-      return solves.take(context, () =>
+      return inTurn(context, needed, () =>
         solveWhole(tensor, sides, context, (problem) =>
           solveMatrix(problem, parameters, metered(context, needed)),
         ),

@@ -1,0 +1,46 @@
+// What a merge by a matrix method will take, before it starts.
+import { formatBytes, formatDuration, plural } from '../../../protocol/format';
+import type { ResolvedParameters } from '../../parameters';
+import type { MergeMethod } from '../define';
+import { checkMemory, machineMemory } from './cost';
+import type { PlacedShape } from './layers';
+import { isMatrixMethod } from './pipeline';
+
+/** Measured over whole merges. Fixed, so that a report is the same on every machine. */
+const MULTIPLICATIONS_PER_SECOND = 15e9;
+const SHORTEST_NOTED_SECONDS = 10;
+
+export interface PlannedSolve {
+  tensor: PlacedShape;
+  experts: number;
+  parameters: ResolvedParameters;
+}
+
+/** Notes on what is solved, and on how long a large model takes. Refuses one that cannot fit. */
+export function forecastSolves(
+  method: MergeMethod,
+  planned: PlannedSolve[],
+  memory = machineMemory(),
+): string[] {
+  if (!isMatrixMethod(method)) return [];
+  let [solved, seconds, bytes] = [0, 0, 0];
+  for (const { tensor, experts, parameters } of planned) {
+    const cost = method.costOf(tensor, experts, parameters);
+    if (!cost) continue;
+    checkMemory(tensor, cost, memory);
+    solved++;
+    seconds += cost.multiplications / MULTIPLICATIONS_PER_SECOND;
+    bytes = Math.max(bytes, cost.bytes);
+  }
+  const matrices = plural(solved, 'matrix', 'matrices');
+  const notes: string[] = [];
+  if (solved < planned.length)
+    notes.push(
+      `${method.title} solves ${matrices}, and gives the mean of the changes to ${plural(planned.length - solved, 'other tensor')}.`,
+    );
+  if (seconds >= SHORTEST_NOTED_SECONDS)
+    notes.push(
+      `Solving ${matrices} takes roughly ${formatDuration(seconds)} on two cores, and ${formatBytes(bytes)} of memory.`,
+    );
+  return notes;
+}
