@@ -5,7 +5,8 @@ import { InputError } from '../protocol/errors';
 import { formatList } from '../protocol/format';
 import { explaining, isFile, readText, statIfPresent } from './files';
 import { PICKLE_EXTENSIONS, pickleError } from './impostors';
-import { findInHubCache, notDownloadedError } from './reference';
+import { ADAPTER_FILE } from './lora/config';
+import { findInHubCache, notDownloadedError, splitReference, withHome } from './reference';
 import { SHARD_NAME } from './safetensors/read';
 import { INDEX_FILE, WEIGHTS_FILE } from './safetensors/write';
 
@@ -15,11 +16,33 @@ export const FISHER_FILE = /(^|[._-])fisher\.safetensors$/i;
 const USUAL_NAMES = [INDEX_FILE, WEIGHTS_FILE, ONNX_FILE, join('onnx', ONNX_FILE)];
 const WEIGHT_EXTENSIONS = [/\.safetensors\.index\.json$/i, /\.safetensors$/i, /\.onnx$/i];
 
+function partsOf(given: string): string[] {
+  const { model, adapter } = splitReference(given);
+  return adapter === undefined ? [given] : [...partsOf(model), ...partsOf(withHome(adapter))];
+}
+
+/** A folder may hold an adapter and the model that it was folded into. */
+function locateAdapter(given: string): string {
+  const path = locateFile(given);
+  const beside = join(dirname(path), ADAPTER_FILE);
+  return path !== resolve(given) && isFile(beside) ? beside : path;
+}
+
+/** The file of the model, and then those of the adapters that follow it after a plus. */
+export function locateParts(given: string): string[] {
+  const [model, ...adapters] = partsOf(given);
+  return [locateFile(model), ...adapters.map(locateAdapter)];
+}
+
 export function locateModel(given: string): string {
+  return locateParts(given).join('+');
+}
+
+function locateFile(given: string): string {
   const path = resolve(given);
   if (!statIfPresent(path)) {
     const cached = findInHubCache(given);
-    if (cached) return locateModel(cached);
+    if (cached) return locateFile(cached);
     const missing = statIfPresent(dirname(path)) ? undefined : notDownloadedError(given);
     if (missing) throw missing;
     const isLink = explaining(path, () => lstatSync(path)).isSymbolicLink();
@@ -34,13 +57,13 @@ export function locateModel(given: string): string {
 }
 
 function locateInFolder(folder: string): string {
-  const usual = USUAL_NAMES.map((name) => join(folder, name)).find(isFile);
+  const usual = [...USUAL_NAMES, ADAPTER_FILE].map((name) => join(folder, name)).find(isFile);
   if (usual) return usual;
 
   // The top of a model in the Hugging Face cache names its current snapshot.
   const reference = join(folder, 'refs', 'main');
   if (isFile(reference))
-    return locateModel(join(folder, 'snapshots', basename(readText(reference).trim())));
+    return locateFile(join(folder, 'snapshots', basename(readText(reference).trim())));
 
   const names = readdirSync(folder).sort();
   for (const extension of WEIGHT_EXTENSIONS) {
@@ -52,7 +75,7 @@ function locateInFolder(folder: string): string {
         'Download the index too.',
       );
     }
-    if (found.length === 1) return locateModel(join(folder, found[0]));
+    if (found.length === 1) return locateFile(join(folder, found[0]));
     if (found.length > 1)
       throw new InputError(
         folder,

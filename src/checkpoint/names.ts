@@ -100,6 +100,10 @@ export function inputEmbedding({ tensors }: Checkpoint): Tensor | undefined {
   );
 }
 
+export function isOutputEmbedding(name: string): boolean {
+  return OUTPUT_EMBEDDING.test(name);
+}
+
 /** Whether this is a matrix that models commonly tie to their input embedding. */
 export function mayBeTied(tensor: Tensor, embedding: Tensor | undefined): embedding is Tensor {
   return (

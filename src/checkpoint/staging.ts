@@ -17,12 +17,10 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { InputError, throwIfCancelled } from '../protocol/errors';
 import { formatBytes } from '../protocol/format';
 import type { ModelFormat } from '../protocol/model';
-import { explained, isWithin, realPath, statIfPresent } from './files';
+import { explained, isWithin, readJsonObject, realPath, statIfPresent } from './files';
 
 export const RECIPE_FILE = 'weightsmith-recipe.yaml';
 export const REPORT_FILE = 'weightsmith-report.json';
-/** How `force` knows a folder is ours to replace. A recipe alone may be a user's copy. */
-const IN_EVERY_OUTPUT_FOLDER = [RECIPE_FILE, REPORT_FILE];
 
 const STAGING_PREFIX = `.weightsmith-partial-${hostname().replace(/\W/g, '_')}-`;
 const FLUSH_EVERY_MS = 50;
@@ -60,6 +58,19 @@ export function checkDestination(destination: Destination, inputs: string[]): vo
   checkReplaceable(destination);
 }
 
+/**
+ * How `force` knows a folder is ours to replace. A recipe or a report alone may be a user's copy.
+ * The jobs that have no recipe write their report beside weights.
+ */
+function isOurOutput(folder: string, contents: string[]): boolean {
+  if (!contents.includes(REPORT_FILE)) return false;
+  if (contents.includes(RECIPE_FILE)) return true;
+  return (
+    contents.some((name) => name.endsWith('.safetensors')) &&
+    !('recipe' in readJsonObject(join(folder, REPORT_FILE)))
+  );
+}
+
 function checkReplaceable({ path, kind, force }: Destination): void {
   const existing = statIfPresent(path);
   if (!existing) return;
@@ -69,7 +80,7 @@ function checkReplaceable({ path, kind, force }: Destination): void {
   }
   const contents = kind === 'folder' ? readdirSync(path) : undefined;
   if (contents?.length === 0) return;
-  if (contents && !IN_EVERY_OUTPUT_FOLDER.every((name) => contents.includes(name))) {
+  if (contents && !isOurOutput(path, contents)) {
     const problem = 'The folder already exists, with files that Weightsmith did not write.';
     throw new InputError(
       path,

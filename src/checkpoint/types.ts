@@ -75,7 +75,7 @@ export interface Checkpoint extends WeightFiles {
   label: string;
   /** Where its config and tokenizer would be. */
   folder: string;
-    /** Where its tokenizer is instead, if an adapter brings one. */
+  /** Where its tokenizer is instead, if an adapter brings one. */
   tokenizerFolder?: string;
   config?: ModelConfig;
   /** The fields of `config` that an adapter has changed, and that the folder's file lacks. */

@@ -12,6 +12,7 @@ import { scanHistogram } from '../analysis/histogram';
 import { scanRanges } from '../analysis/ranges';
 import { matrixOf, valueTile } from '../analysis/tiles';
 import type { Values } from '../analysis/values';
+import { isAdapter } from '../checkpoint/lora/contents';
 import { matchTensors, sameShape } from '../checkpoint/names';
 import { floatView } from '../checkpoint/quantized';
 import type { Checkpoint, Tensor } from '../checkpoint/types';
@@ -25,7 +26,7 @@ import { formatList, formatShape, plural } from '../protocol/format';
 import type { Tile, TileRequest } from '../protocol/model';
 import { ProgressMeter } from '../protocol/progress';
 import { RecentCache } from './cache';
-import { cacheKey, openModel } from './models';
+import { cacheKey, openAsStored, openModel, openModels } from './models';
 
 interface Pair {
   a: Tensor;
@@ -88,9 +89,34 @@ function foldAlike(pairing: Pairing, a: Checkpoint, b: Checkpoint, base?: Checkp
   }
 }
 
+/** A bare adapter goes onto the base, or else onto the other model without its own adapter. */
+async function openSides({ a, b, base }: DiffRequest): Promise<Checkpoint[]> {
+  const sides = [await openAsStored(a), await openAsStored(b)];
+  if (base !== undefined) {
+    const origin = await openModel(base);
+    return [...(await openModels([a, b], origin)), origin];
+  }
+  const model = sides.find((side) => !isAdapter(side));
+  if (model) return openModels([a, b], model.adapted?.base ?? model);
+  // Two adapters that cannot be applied still have their own tensors to compare.
+  return openModels([a, b]).catch((error: unknown) => {
+    if (error instanceof InputError) return sides;
+    throw error;
+  });
+}
+
+function adapterNotes(model: Checkpoint): string[] {
+  if (model.adapted)
+    return [`${model.label} is an adapter, applied to ${model.adapted.base.label}.`];
+  return isAdapter(model)
+    ? [
+        `${model.label} is an adapter, compared by its own tensors. To compare adapted weights, name the base.`,
+      ]
+    : [];
+}
+
 async function pairUp(request: DiffRequest): Promise<Pairing> {
-  const stored = [await openModel(request.a), await openModel(request.b)];
-  if (request.base !== undefined) stored.push(await openModel(request.base));
+  const stored = await openSides(request);
   const [a, b] = stored.map(floatView);
   const base = stored.map(floatView).at(2);
   return pairings.remember(cacheKey(stored), () => {
@@ -158,7 +184,7 @@ async function pairUp(request: DiffRequest): Promise<Pairing> {
       pairing.notes.push(
         `The vocabularies have ${vocabularies.join(' and ')} rows; the rows that both have are compared.`,
       );
-    pairing.notes.push(...[a, b].flatMap(quantizationNotes));
+    pairing.notes.push(...[a, b].flatMap(quantizationNotes), ...[a, b].flatMap(adapterNotes));
     foldAlike(pairing, a, b, base);
     return pairing;
   });

@@ -7,6 +7,8 @@ import { roundingErrors } from '../analysis/rounding';
 import { matrixOf } from '../analysis/tiles';
 import { infoOf } from '../analysis/tree';
 import { isRecord } from '../checkpoint/files';
+import { isAdapter } from '../checkpoint/lora/contents';
+import { summarizeAdapter } from '../checkpoint/lora/summary';
 import { MANIFEST_KEY } from '../checkpoint/manifest';
 import { numericTensor } from '../checkpoint/open';
 import { floatView } from '../checkpoint/quantized';
@@ -71,6 +73,7 @@ export function summarize(checkpoint: Checkpoint): ModelSummary {
     metadata: [...metadata].filter(([key]) => key !== MANIFEST_KEY),
     warnings,
     quantization: describeQuantization(checkpoint),
+    adapter: isAdapter(checkpoint) ? summarizeAdapter(checkpoint) : checkpoint.adapted?.adapter,
   };
 }
 

@@ -1,12 +1,16 @@
 // Opened checkpoints, kept while their files stay the same, so that a panel's requests are quick.
 import { basename, dirname, join } from 'node:path';
 import { isFile, stampOf, statIfPresent } from '../checkpoint/files';
-import { FISHER_FILE, locateModel, modelFolder, modelLabel } from '../checkpoint/locate';
+import { FISHER_FILE, locateParts, modelFolder, modelLabel } from '../checkpoint/locate';
+import { findRecordedBase, noBaseError } from '../checkpoint/lora/base';
+import { ADAPTER_FILE, readAdapterConfig } from '../checkpoint/lora/config';
+import { isAdapter } from '../checkpoint/lora/contents';
 import { CONFIG_FILE, isUnchanged, openCheckpoint } from '../checkpoint/open';
 import { inNaturalOrder } from '../checkpoint/order';
 import { SHARD_NAME } from '../checkpoint/safetensors/read';
 import type { Checkpoint } from '../checkpoint/types';
 import type { FoundModel } from '../protocol/api';
+import { InputError } from '../protocol/errors';
 import { RecentCache } from './cache';
 
 export const HEAD_FILE = 'head.safetensors';
@@ -15,20 +19,46 @@ const opened = new RecentCache<Checkpoint>(64);
 const identities = new WeakMap<Checkpoint, number>();
 let openings = 0;
 
-/** A bare adapter is applied `onto` that model, or else to the base that it names. */
-export async function openModel(given: string, _onto?: Checkpoint): Promise<Checkpoint> {
-  const path = locateModel(given);
-  const config = statIfPresent(join(modelFolder(path), CONFIG_FILE));
-  const key = `${path}\0${config && stampOf(config)}`;
-  const known = opened.get(key);
-  if (known && isUnchanged(known)) return known;
-  const checkpoint = await openCheckpoint(path);
+function keep(key: string, checkpoint: Checkpoint): Checkpoint {
   identities.set(checkpoint, openings++);
   return opened.set(key, checkpoint);
 }
 
+async function openFile(path: string): Promise<Checkpoint> {
+  const config = statIfPresent(join(modelFolder(path), CONFIG_FILE));
+  const key = `${path}\0${config && stampOf(config)}`;
+  const known = opened.get(key);
+  return known && isUnchanged(known) ? known : keep(key, await openCheckpoint(path));
+}
+
+async function withAdapter(base: Checkpoint, adapter: Checkpoint): Promise<Checkpoint> {
+  const { applyAdapter } = await import('../checkpoint/lora/view');
+  const key = cacheKey([base, adapter]);
+  const known = opened.get(key);
+  return known?.adapted?.base === base && isUnchanged(known)
+    ? known
+    : keep(key, applyAdapter(base, adapter));
+}
+
 /** As `openModel`, but a bare adapter shows its own tensors and needs no base. */
-export const openAsStored = openModel;
+export async function openAsStored(given: string): Promise<Checkpoint> {
+  const [path, ...adapters] = locateParts(given);
+  let model = await openFile(path);
+  for (const adapter of adapters) model = await withAdapter(model, await openFile(adapter));
+  return model;
+}
+
+/** A bare adapter is applied `onto` that model, or else to the base that it names. */
+export async function openModel(given: string, onto?: Checkpoint): Promise<Checkpoint> {
+  const stored = await openAsStored(given);
+  if (!isAdapter(stored)) return stored;
+  if (onto) return withAdapter(onto, stored);
+  // Nobody should be sent to download the base of an adapter that would then be refused.
+  readAdapterConfig(stored.path);
+  const base = findRecordedBase(stored.path);
+  if (base === undefined) throw noBaseError(stored.path);
+  return withAdapter(await openFile(base), stored);
+}
 
 /** In order, so that of several bad inputs it is always the first that is reported. */
 export async function openModels(paths: string[], onto?: Checkpoint): Promise<Checkpoint[]> {
@@ -75,6 +105,16 @@ function testDataOf(path: string): string | undefined {
     : undefined;
 }
 
+/** An adapter belongs with its base, wherever it lies itself. */
+function describeAdapter(path: string): Partial<FoundModel> {
+  try {
+    return { adapter: true, family: familyOf(findRecordedBase(path) ?? path) };
+  } catch (error) {
+    if (error instanceof InputError) return { adapter: true };
+    throw error;
+  }
+}
+
 /** Of these weight files, the ones that stand for a model. */
 export function describeModels(paths: string[]): FoundModel[] {
   const indexOf = (path: string): string => path.replace(SHARD_NAME, '$1.safetensors.index.json');
@@ -87,6 +127,7 @@ export function describeModels(paths: string[]): FoundModel[] {
     family: familyOf(path),
     fisher: fisherFileOf(path),
     data: testDataOf(path),
+    ...(basename(path) === ADAPTER_FILE && describeAdapter(path)),
   }));
   return inNaturalOrder(found, ({ path }) => path);
 }

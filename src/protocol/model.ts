@@ -57,7 +57,7 @@ export interface ModelSummary {
   metadata: [key: string, value: string][];
   warnings: string[];
   /** A sentence on how the model is quantized, if it is. */
-    quantization?: string;
+  quantization?: string;
   /** Set for an adapter, and for a model with one applied. */
   adapter?: AdapterSummary;
 }

@@ -247,13 +247,13 @@ test.each([
   expect(await refusal(summed(encoder(0), [expert]))).toMatch(cause);
 });
 
-test('another architecture and a LoRA adapter are refused', async () => {
+test('another architecture and a LoRA adapter without its config are refused', async () => {
   expect(await refusal(summed(encoder(0), [{ kernel: [1] }]))).toMatch(
     /None of its tensors \(kernel\)/,
   );
   expect(
     await refusal(summed(encoder(0), [{ 'base_model.model.dense.lora_A.weight': [1] }])),
-  ).toMatch(/LoRA adapter/);
+  ).toMatch(/no adapter_config.json beside it, which a LoRA adapter needs/);
 });
 
 describe('Fisher files', () => {

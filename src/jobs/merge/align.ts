@@ -41,23 +41,13 @@ export interface AlignmentRules {
 }
 
 export function checkMergeable(checkpoint: Checkpoint): void {
-  const { path, tensors, byName } = checkpoint;
+  const { path } = checkpoint;
   const evidence = signOfQuantization(checkpoint);
   if (evidence) {
     throw new InputError(
       path,
       `The model is quantized (${evidence}), and codes cannot be merged like weights.`,
       'Merge the float models, then quantize the result.',
-    );
-  }
-  if (
-    [...byName.keys()].some((name) => /\.lora_A\./.test(name)) &&
-    tensors.every(({ name }) => name.startsWith('base_model.'))
-  ) {
-    throw new InputError(
-      path,
-      'This is a LoRA adapter, not a whole model.',
-      "Fold it into its base first, with PEFT's merge_and_unload().",
     );
   }
 }

@@ -116,8 +116,8 @@ async function contestOf(
 
 /** Without its name, which would make the report depend on where it is written. */
 function asResultOf(origin: Checkpoint, model: Checkpoint): Checkpoint {
-  const { config, folder } = model.config ? model : origin;
-  const own = { config, folder, label: 'The result' };
+  const { config, folder, tokenizerFolder } = model.config ? model : origin;
+  const own = { config, folder, tokenizerFolder, label: 'The result' };
   return { ...model, ...own, floats: model.floats && { ...model.floats, ...own } };
 }
 

@@ -57,7 +57,9 @@ export async function openRunnable(
 ): Promise<Runnable> {
   // An ONNX graph dequantizes for itself. A graph that we build reads the float views.
   const checkpoint = stored.format === 'onnx' ? stored : floatView(stored);
-  const folders = [checkpoint, ...relatives].map(({ folder }) => folder);
+  const folders = [checkpoint, ...relatives].flatMap(({ folder, tokenizerFolder }) =>
+    tokenizerFolder ? [tokenizerFolder, folder] : folder,
+  );
   const graphFiles: string[] = [];
   if (checkpoint.format === 'onnx') {
     const ports = readPorts(checkpoint);
