@@ -18,6 +18,12 @@ export interface Renumbering {
   warnings: string[];
 }
 
+/** The first tokenizers leave their special tokens to their class, but their model's config tells. */
+function tokenFor({ settings, ids, place }: Tokenizer, role: string): string {
+  const id = place.config?.[`${role}_id`];
+  return tokenText(settings[role] ?? [...ids].find(([, row]) => row === id)?.[0]);
+}
+
 /** Edits by dotted path. With `keepsStops`, a token that ended a text still does. */
 export function configEdits(
   file: string,
@@ -34,8 +40,8 @@ export function configEdits(
   };
   /** An id that stood for the old tokenizer's end of text stands for the new one's, and so on. */
   const successors = (key: string, id: number): number[] => {
-    const role = key.replace(/^forced_|_id$/g, '');
-    const [old, now] = [before, after].map(({ tokenizer }) => tokenText(tokenizer.settings[role]));
+    const role = key.replace(/_id$/, '');
+    const [old, now] = [before, after].map(({ tokenizer }) => tokenFor(tokenizer, role));
     const [same, heir] = [moved(id), after.table.ids.get(now)];
     const first = tokens.get(id) === old ? (heir ?? same) : (same ?? heir);
     const also = keepsStops && key === 'eos_token_id' ? same : undefined;

@@ -2,6 +2,7 @@
 import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { explaining, isFile, isRecord, readText } from '../../../checkpoint/files';
+import type { ModelConfig } from '../../../checkpoint/types';
 import { optionalSettings, type Settings } from '../../../data/settings';
 import { tokenText } from '../../../data/text/definition';
 import { editedJson, TOKENIZER_FILES } from '../../sideFiles';
@@ -13,6 +14,8 @@ const SPECIAL_TOKENS_FILE = 'special_tokens_map.json';
 
 /** Older forms of the ordinary tokens, which hold only as long as those stay the same. */
 const PIECE_FILES = /^(vocab\.|merges\.)|\.model$/;
+
+const CLASSES = ['Bart', 'Bert', 'DistilBert', 'GPT2', 'Roberta', 'T5'];
 
 export type Files = Map<string, string | Uint8Array>;
 
@@ -40,7 +43,16 @@ function json(value: unknown): string {
   return `${JSON.stringify(value, null, 2)}\n`;
 }
 
-export function tokenizerFiles(source: Tokenizer, table: TokenTable): Files {
+/** Where no class is named, transformers goes by the model's type, which may now be another. */
+function classSetting({ settings, place: { config } }: Tokenizer, output: ModelConfig): Settings {
+  if (settings.tokenizer_class) return {};
+  if (config?.tokenizer_class) return { tokenizer_class: config.tokenizer_class };
+  if (!config?.model_type || config.model_type === output.model_type) return {};
+  const known = CLASSES.find((name) => name.toLowerCase() === config.model_type);
+  return { tokenizer_class: known ? `${known}Tokenizer` : 'PreTrainedTokenizerFast' };
+}
+
+export function tokenizerFiles(source: Tokenizer, table: TokenTable, output: ModelConfig): Files {
   const { folder } = source.place;
   const files: Files = new Map();
   for (const name of TOKENIZER_FILES) {
@@ -55,7 +67,8 @@ export function tokenizerFiles(source: Tokenizer, table: TokenTable): Files {
     [...tokens].every((token) => table.ids.get(token) === source.ids.get(token));
   const samePieces = table.pieces.size === source.pieces.size && keepsIds(source.pieces.keys());
   const sameAdded = table.added.size === source.added.size && keepsIds(source.added.keys());
-  if (samePieces && sameAdded) return files;
+  const ownClass = classSetting(source, output);
+  if (samePieces && sameAdded && !ownClass.tokenizer_class) return files;
 
   files.set('tokenizer.json', json(definitionOf(source, table)));
   const described = [...table.added].map(([content, flags]): [string, Settings] => [
@@ -77,6 +90,7 @@ export function tokenizerFiles(source: Tokenizer, table: TokenTable): Files {
   files.set(
     TOKENIZER_CONFIG_FILE,
     editedJson(textOrEmptyObject(join(folder, TOKENIZER_CONFIG_FILE)), {
+      ...ownClass,
       ...fromConfig,
       ...(own.added_tokens_decoder ? {} : fromMap),
       added_tokens_decoder: Object.fromEntries(described),

@@ -155,7 +155,7 @@ export async function matchByToken(
   return {
     views: built.views,
     configEdits: edits,
-    files: new Map([...tokenizerFiles(source, table), ...generationConfig(opened, change)]),
+    files: new Map([...tokenizerFiles(source, table, config), ...generationConfig(opened, change)]),
     source: source.place,
     lenders: [...known.keys()].slice(members.length),
     notes,

@@ -139,7 +139,7 @@ export function readTokenizer(place: TokenizerPlace): Tokenizer {
     path,
     folders: [folder],
     config,
-    task: 'classification',
+    task: 'features',
     inputs: [],
   });
   const model = isRecord(definition.model) ? definition.model : {};

@@ -28,7 +28,7 @@ export function originsChart(members: Member[], origins: RowOrigins[]): HeatmapC
 export function describeTokens(
   members: Member[],
   source: Tokenizer,
-  { ids }: TokenTable,
+  { ids, pieces }: TokenTable,
   rules: Map<number, TokenRule>,
 ): { notes: string[]; warnings: string[] } {
   const [notes, warnings]: string[][] = [[], []];
@@ -45,6 +45,11 @@ export function describeTokens(
       );
     }
   }
+  const fresh = [...pieces.keys()].filter((token) => !source.ids.has(token));
+  if (fresh.length > 0)
+    notes.push(
+      `Text is split as by ${source.place.label}, except where the others' ${listed(fresh)} apply.`,
+    );
   const unknown = [...ids]
     .filter(([, id]) => !rules.has(id) && members.every(({ rowOf }) => rowOf[id] < 0))
     .map(([token]) => token);

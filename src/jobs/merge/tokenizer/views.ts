@@ -52,6 +52,30 @@ function meanRow(
   return Float32Array.from(totals, (total) => total / tokens);
 }
 
+/** Holds on to no tokenizer, and finds the padding only once it is read. */
+function lazySource(
+  { name, dtype, shape, count }: Tensor,
+  axis: number,
+  path: string,
+  parts: { theirs: Tensor; rows: number; runs: Int32Array }[],
+  tokens: number,
+): () => TensorSource {
+  let padding: GatheredRows['padding'];
+  return () => {
+    const derived: GatheredRows = {
+      kind: 'gathered',
+      rows: shape[axis],
+      width: elementCount(shape.slice(axis + 1)),
+      donors: parts.map(({ theirs, ...part }) => ({ ...part, source: theirs.source() })),
+    };
+    const storage = { bytes: new Uint8Array() };
+    const plain = { tensor: name, path, dtype, count, storage, derived };
+    if (derived.rows > tokens)
+      padding ??= { from: tokens, values: meanRow(plain, derived, tokens) };
+    return { ...plain, derived: { ...derived, padding } };
+  };
+}
+
 function gathered(
   member: Member,
   { donors }: RowOrigins,
@@ -59,7 +83,6 @@ function gathered(
   tensorOf: (member: Member) => VocabularyTensor,
 ): Tensor {
   const { tensor, axis } = tensorOf(member);
-  const tokens = member.rowOf.length;
   const shape = tensor.shape.with(axis, rows);
   const parts = [...donors].map(([donor, donorRows]) => {
     const theirs = tensorOf(donor).tensor;
@@ -76,21 +99,8 @@ function gathered(
   if (isAsStored && parts[0].runs.length === 3 && parts[0].runs[2] === rows) return tensor;
 
   const count = elementCount(shape);
-  let padding: GatheredRows['padding'];
-  const source = (): TensorSource => {
-    const derived: GatheredRows = {
-      kind: 'gathered',
-      rows,
-      width: elementCount(shape.slice(axis + 1)),
-      donors: parts.map(({ theirs, ...part }) => ({ ...part, source: theirs.source() })),
-    };
-    const { name, dtype } = tensor;
-    const storage = { bytes: new Uint8Array() };
-    const plain = { tensor: name, path: member.model.path, dtype, count, storage, derived };
-    if (rows > tokens) padding ??= { from: tokens, values: meanRow(plain, derived, tokens) };
-    return { ...plain, derived: { ...derived, padding } };
-  };
-  return { ...tensor, shape, count, bytes: byteLength(tensor.dtype, count), source };
+  const view = { ...tensor, shape, count, bytes: byteLength(tensor.dtype, count) };
+  return { ...view, source: lazySource(view, axis, member.model.path, parts, member.rowOf.length) };
 }
 
 /** The tensor that plays a role in a model: its own, or the embedding that its head is tied to. */
@@ -118,7 +128,7 @@ export function buildViews({ members, base, rules, rows }: ViewPlan): Views {
 
   const roles = new Map(members.flatMap(({ byRole }) => [...byRole]).reverse());
   for (const [role, { tensor: example, axis }] of roles) {
-    const isMatrix = axis === 0 && example.shape.length === 2;
+    const isMatrix = members.some(({ embedding }) => axis === 0 && sameShape(example, embedding));
     const players = new Map(
       [...everyone].map((member) => [member, playing(member, role, isMatrix)]),
     );
