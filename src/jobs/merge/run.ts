@@ -18,7 +18,6 @@ import {
   winsChart,
 } from './outcome';
 import { membersOf } from './lineup';
-import { forAllExperts } from './order';
 import { layOutOutput, planOutput } from './output';
 import { checkOf, planMerge, type MergePlan } from './plan';
 import { streamMerge } from './stream';
@@ -31,10 +30,7 @@ function reportOf(
   outputNotes: string[],
 ): MergeReport {
   const check = checkOf(plan);
-  const tensors = countedTensors(
-    plan,
-    counts.map((found, index) => forAllExperts(found, plan.lineup.merged[index])),
-  );
+  const tensors = countedTensors(plan, counts);
   const varying = varyingValues(plan);
   const notes = [...check.notes, ...outputNotes];
   const experts = check.experts.map(({ name }) => name);
@@ -98,6 +94,7 @@ export async function prepareMerge(
     : undefined;
   return {
     bytes: output.bytes,
+    forecast: asked.forecast,
     inputs: [
       ...models.flatMap(({ stamps }) => [...stamps.keys()]),
       ...step.experts.flatMap(({ fisher }) => fisher ?? []),
