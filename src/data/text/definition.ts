@@ -31,7 +31,11 @@ const ROBERTA_TOKENS = {
 const GPT2_TOKENS = { eos_token: '<|endoftext|>', bos_token: '<|endoftext|>' };
 const QWEN_WORDS = String.raw`(?i:'s|'t|'re|'ve|'m|'ll|'d)|[^\r\n\p{L}\p{N}]?\p{L}+|\p{N}| ?[^\s\p{L}\p{N}]+[\r\n]*|\s*[\r\n]+|\s+(?!\S)|\s+`;
 
-export function readTokenizerFiles({ path, folders, config }: DataTarget): TokenizerFiles {
+export function readTokenizerFiles({
+  path,
+  folders,
+  config,
+}: Pick<DataTarget, 'path' | 'folders' | 'config'>): TokenizerFiles {
   const folder = folderWith(folders, 'tokenizer.json', 'vocab.txt', 'vocab.json');
   if (folder === undefined) {
     throw new InputError(
