@@ -9,6 +9,8 @@ import { host } from './host';
 import { Inspector } from './inspector/Inspector';
 import { MergePanel } from './merge/MergePanel';
 import { PlanEditor } from './plan/PlanEditor';
+import { ExpertsPanel } from './tools/ExpertsPanel';
+import { ExtractionPanel } from './tools/ExtractionPanel';
 
 function panelFor(start: PanelStart): VNode {
   if (start.panel === 'inspector')
@@ -16,6 +18,8 @@ function panelFor(start: PanelStart): VNode {
   if (start.panel === 'accuracy')
     return <EvaluationPanel label={start.label} first={start.request} />;
   if (start.panel === 'plan') return <PlanEditor firstOut={start.out} />;
+  if (start.panel === 'extraction') return <ExtractionPanel draft={start.draft} />;
+  if (start.panel === 'experts') return <ExpertsPanel draft={start.draft} />;
   if (start.panel === 'diff') return <DiffPanel comparison={start} />;
   return <MergePanel draft={start.draft} conflictsOnly={start.panel === 'conflicts'} />;
 }

@@ -18,6 +18,9 @@ import {
   renderReport,
   renderTensor,
 } from './render';
+import { renderExperts } from './renderExperts';
+import { renderExtraction } from './renderLora';
+import { complain } from './terminal';
 
 export interface CommonOptions {
   json?: boolean;
@@ -115,7 +118,13 @@ async function execute(
 ): Promise<Output> {
   const { runRecipe } = await import('../jobs/run');
   const report = await runRecipe(
-    { recipe, out: options.out, force: options.force ?? false, recipeFile },
+    {
+      recipe,
+      out: options.out,
+      force: options.force ?? false,
+      recipeFile,
+      onForecast: (sentence) => complain('note', sentence),
+    },
     context,
   );
   return {
@@ -245,6 +254,32 @@ export async function fisher(
   const { data, out, force = false, set: parameters } = options;
   const report = await runFisher({ model, data, out, force, parameters }, context);
   return { json: report, text: () => renderFisher(report) };
+}
+
+export async function extractLora(
+  model: string,
+  {
+    base,
+    out,
+    force = false,
+    set: parameters,
+    seed,
+  }: CommonOptions & { base: string; out: string },
+  context: Context,
+): Promise<Output> {
+  const { extractAdapter } = await import('../jobs/lora/extract');
+  const report = await extractAdapter({ model, base, out, force, parameters, seed }, context);
+  return { json: report, text: () => renderExtraction(report), warnings: report.warnings };
+}
+
+export async function experts(
+  model: string,
+  { base, out, force, set: parameters }: CommonOptions & { base?: string; out?: string },
+  context: Context,
+): Promise<Output> {
+  const { analyseExperts } = await import('../jobs/experts/analyse');
+  const report = await analyseExperts({ model, base, out, force, parameters }, context);
+  return { json: report, text: () => renderExperts(report), warnings: report.warnings };
 }
 
 export async function run(

@@ -6,6 +6,8 @@ import { methodCatalog } from '../jobs/catalog';
 import { LAYER_OPTIONS } from '../jobs/quantize/options';
 import { DATA_OPTIONS, EVALUATION_OPTIONS, FISHER_SAMPLES } from '../jobs/running/options';
 import { resolveParameters } from '../methods/parameters';
+import { EXPERT_PARAMETERS } from '../protocol/experts';
+import { EXTRACTION_PARAMETERS } from '../protocol/lora';
 import type { ParameterSpec, ParameterValues } from '../protocol/methods';
 import type { LayerRule } from '../protocol/recipe';
 import * as commands from './commands';
@@ -194,6 +196,24 @@ export function buildProgram(
     .requiredOption(...DATA)
     .requiredOption('--out <file>', 'a .safetensors file')
     .addHelpText('after', () => `\n${parameterTable([FISHER_SAMPLES, ...DATA_OPTIONS])}`);
+
+  define<Parameters<typeof commands.extractLora>[1]>(
+    'extract-lora <model>',
+    'turn a fine-tune into a LoRA adapter',
+    ([model], options, context) => commands.extractLora(model, options, context),
+  )
+    .requiredOption('--base <model>', 'the model it was fine-tuned from')
+    .requiredOption('--out <folder>', 'where the adapter goes')
+    .addHelpText('after', () => `\n${parameterTable(EXTRACTION_PARAMETERS)}`);
+
+  define<Parameters<typeof commands.experts>[1]>(
+    'experts <model>',
+    'describe the experts of a mixture-of-experts model, or merge them into a dense one',
+    ([model], options, context) => commands.experts(model, options, context),
+  )
+    .option('--base <model>', 'the dense model it was grown from')
+    .option('--out <folder>', 'also write a dense model')
+    .addHelpText('after', () => `\n${parameterTable(EXPERT_PARAMETERS)}`);
 
   define('methods', 'list the methods and their parameters', (_, options) =>
     commands.methods(options),

@@ -53,6 +53,7 @@ export function renderModel(model: ModelSummary, tensors: TensorInfo[]): string 
     ),
     `${model.label}: ${facts.filter(Boolean).join(', ')}`,
     model.quantization,
+    model.adapter?.description,
   );
 }
 
@@ -193,7 +194,7 @@ function renderMerge(report: MergeReport, { methods }: MethodCatalog): string {
     .toSorted((a, b) => (b.conflictRate ?? 0) - (a.conflictRate ?? 0))
     .slice(0, TENSORS_SHOWN);
   return paragraphs(
-    `${method?.title} of ${plural(report.experts.length, 'expert')} (${settings})`,
+    `${method?.title} of ${plural(report.experts.length, 'expert')}${settings ? ` (${settings})` : ''}`,
     table([['Expert', 'Matched', 'Renamed', 'Head', 'Weights won'], ...experts], 'lrrrr'),
     Boolean(report.conflictRate) && conflictTable('Most conflicted', worst),
     report.tuning &&

@@ -6,6 +6,7 @@ import { merge, showConflicts } from './commands/merge';
 import { openCheckpoint, openMarkedSample, openSample } from './commands/open';
 import { quantizeCheckpoint } from './commands/quantize';
 import { runRecipe } from './commands/runRecipe';
+import { extractAdapter, showExperts } from './commands/tools';
 import { registerInspector } from './inspectorEditor';
 import { registerLayerView } from './layerView';
 import { showFailure } from './messages';
@@ -27,6 +28,8 @@ const COMMANDS: Record<string, Command> = {
   diff: compareCheckpoints,
   evaluate: evaluateCheckpoint,
   fisher: computeFisherValues,
+  extractLora: extractAdapter,
+  experts: showExperts,
   runRecipe,
   findTensor,
 };

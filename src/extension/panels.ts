@@ -12,11 +12,14 @@ import {
 } from '../protocol/api';
 import { exportAccuracy } from '../protocol/accuracyText';
 import { Channel, type Call, type Envelope, type Handlers } from '../protocol/channel';
-import { mergeRecipe } from '../protocol/recipe';
+import type { ExpertsRunReport } from '../protocol/experts';
+import type { ExtractionReport } from '../protocol/lora';
+import type { RunReport } from '../protocol/merge';
+import { mergeRecipe, type Recipe } from '../protocol/recipe';
 import { absolutePath, pickData, pickExperts, pickFisher, pickModel, pickOutput } from './pickers';
 import { showFailure } from './messages';
 import { loadPage } from './page';
-import { runWithProgress, type RunOptions } from './running';
+import { writeOutput, type OutputOptions } from './running';
 import type { Services } from './services';
 
 function forwardedQueries({ worker }: Services): Handlers<QueryApi> {
@@ -27,18 +30,20 @@ function forwardedQueries({ worker }: Services): Handlers<QueryApi> {
   ) as unknown as Handlers<QueryApi>;
 }
 
-/** Runs recipes for a panel. Closing it leaves a run going: its notification can still cancel it. */
-export function panelRunner(
-  services: Services,
-  panel: vscode.WebviewPanel,
-): (options: RunOptions, call: Call<RunResult>) => Promise<RunResult> {
+type PanelWriter = <T>(
+  out: string,
+  call: Call<T>,
+  write: (options: OutputOptions) => Promise<T>,
+) => Promise<T>;
+
+/** Writes outputs for a panel. Closing it leaves the work going: its notification can still cancel it. */
+export function panelWriter(panel: vscode.WebviewPanel): PanelWriter {
   let closed = false;
   panel.onDidDispose(() => (closed = true));
-  return (options, { signal, onProgress }) => {
+  return (out, { signal, onProgress }, write) => {
     const cancel = new AbortController();
     signal?.addEventListener('abort', () => closed || cancel.abort());
-    const out = absolutePath(options.out);
-    return runAndCompare(services, { ...options, out, signal: cancel.signal, onProgress }).catch(
+    return write({ out: absolutePath(out), signal: cancel.signal, onProgress }).catch(
       (error: unknown) => {
         if (closed || !panel.visible) showFailure(error);
         throw error;
@@ -54,27 +59,42 @@ export function connectPanel(
   plan?: Handlers<PlanApi>,
 ): Channel<WebviewApi, HostApi> {
   const { worker, openModels } = services;
-  const run = panelRunner(services, panel);
+  const write = panelWriter(panel);
   const channel = new Channel<WebviewApi, HostApi>(
     (envelope) => void panel.webview.postMessage(envelope),
     {
       ...forwardedQueries(services),
       ...plan,
       start,
-      pickBase: async () =>
-        (await pickModel(services, 'The base model that the experts were fine-tuned from')) ?? null,
+      pickModel: async ({ title, except }) => (await pickModel(services, title, except)) ?? null,
       pickExperts: ({ except }) => pickExperts(services, except),
       pickFisher: ({ expert }) => pickFisher(expert),
       pickData: ({ model }) => pickData(services, model),
-      pickReference: async ({ except }) =>
-        (await pickModel(services, 'The model to compare with', [except])) ?? null,
+
       exportAccuracy: ({ report, format }) =>
         saveText(`accuracy.${format}`, exportAccuracy(report, format)),
       resolveOutput: ({ out }) => absolutePath(out),
       pickOutput: ({ current }) => pickOutput(current),
       saveRecipe: async ({ step }) =>
         saveText('merge.yaml', await worker.request('recipeText', { recipe: mergeRecipe(step) })),
-      runMerge: ({ step, out }, call) => run({ recipe: mergeRecipe(step), out }, call),
+      runMerge: ({ step, out }, call) =>
+        write(out, call, (options) =>
+          runAndCompare(services, { ...options, recipe: mergeRecipe(step) }),
+        ),
+      extractAdapter: (request, call) =>
+        write(request.out, call, (options) =>
+          writeOutput<ExtractionReport>(services, options, (force, inner) =>
+            worker.request('extractAdapter', { ...request, out: options.out, force }, inner),
+          ),
+        ),
+      writeDenseModel: (request, call) =>
+        write(request.out, call, async (options) => {
+          const { out } = options;
+          const report = await writeOutput<ExpertsRunReport>(services, options, (force, inner) =>
+            worker.request('writeDenseModel', { ...request, out, force }, inner),
+          );
+          return report && { output: out, seconds: report.seconds };
+        }),
       openModel: async ({ path }) => openModels.open(await worker.request('locateModel', { path })),
       showStoredMerge: async ({ path }) => {
         const comparison = await worker.request('storedMerge', { path });
@@ -124,8 +144,13 @@ export function showComparison(services: Services, comparison: Comparison): void
 }
 
 /** Runs a recipe, then opens its result beside what it was made from. */
-export async function runAndCompare(services: Services, options: RunOptions): Promise<RunResult> {
-  const report = await runWithProgress(services, options);
+export async function runAndCompare(
+  services: Services,
+  { recipe, recipeFile, ...options }: OutputOptions & { recipe: Recipe; recipeFile?: string },
+): Promise<RunResult> {
+  const report = await writeOutput<RunReport>(services, options, (force, call) =>
+    services.worker.request('runRecipe', { recipe, out: options.out, force, recipeFile }, call),
+  );
   if (!report) return null;
   const comparison = await services.worker.request('storedMerge', { path: report.output });
   if (comparison) {

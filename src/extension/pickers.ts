@@ -2,8 +2,7 @@ import { existsSync } from 'node:fs';
 import { homedir } from 'node:os';
 import { basename, dirname, resolve } from 'node:path';
 import * as vscode from 'vscode';
-import type { FoundModel } from '../protocol/api';
-import type { ExpertEntry } from '../protocol/recipe';
+import type { FormExpert, FoundModel } from '../protocol/api';
 import type { Services } from './services';
 import { findModels, modelsAt } from './workspaceModels';
 
@@ -36,7 +35,9 @@ export function freshOutput(stem = 'merged'): string {
 
 function itemOf(model: FoundModel): ModelItem {
   const description =
-    vscode.workspace.asRelativePath(model.path) + (model.fisher ? ' · with Fisher values' : '');
+    vscode.workspace.asRelativePath(model.path) +
+    (model.adapter ? ' · LoRA adapter' : '') +
+    (model.fisher ? ' · with Fisher values' : '');
   return { label: model.label, description, model };
 }
 
@@ -77,11 +78,11 @@ export async function pickModel(
   return (picked.model ?? (await browse(services, picked, title, false)).at(0))?.path;
 }
 
-export function expertOf({ path, fisher, data }: FoundModel): ExpertEntry {
+export function expertOf({ path, fisher, data }: FoundModel): FormExpert {
   return { model: path, fisher, data };
 }
 
-export async function pickExperts(services: Services, except: string[]): Promise<ExpertEntry[]> {
+export async function pickExperts(services: Services, except: string[]): Promise<FormExpert[]> {
   const title = 'The fine-tuned experts';
   const options = { title, canPickMany: true, matchOnDescription: true } as const;
   const picked = (await vscode.window.showQuickPick(itemsExcept(services, except), options)) ?? [];

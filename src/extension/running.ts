@@ -3,17 +3,15 @@ import { basename } from 'node:path';
 import * as vscode from 'vscode';
 import type { Call } from '../protocol/channel';
 import { formatProgress } from '../protocol/format';
-import type { RunReport } from '../protocol/merge';
+
 import type { Progress, ProgressListener } from '../protocol/progress';
-import type { Recipe } from '../protocol/recipe';
+
 import { plainText } from './messages';
 import type { Services } from './services';
 import { WorkerStoppedError } from './workerClient';
 
-export interface RunOptions {
-  recipe: Recipe;
+export interface OutputOptions {
   out: string;
-  recipeFile?: string;
   /** The user has already agreed to replace what is there. */
   confirmed?: boolean;
   signal?: AbortSignal;
@@ -39,7 +37,7 @@ async function mayReplace(path: string): Promise<boolean> {
 /** Has the worker write `out`, under a notification with the time left and a cancel button. */
 export function writeWithProgress<T>(
   { worker }: Services,
-  options: Pick<RunOptions, 'out' | 'signal' | 'onProgress'>,
+  options: OutputOptions,
   write: (call: Call<T>) => Promise<T>,
 ): Thenable<T> {
   const { out } = options;
@@ -73,15 +71,13 @@ export function writeWithProgress<T>(
   });
 }
 
-/** Undefined if the user declines to replace an earlier output. */
-export async function runWithProgress(
+/** As `writeWithProgress`, after asking about an earlier output. Null if the user wants to keep that. */
+export async function writeOutput<T>(
   services: Services,
-  options: RunOptions,
-): Promise<RunReport | undefined> {
-  const { recipe, out, recipeFile, confirmed } = options;
-  const force = await holdsSomething(out);
-  if (force && !confirmed && !(await mayReplace(out))) return undefined;
-  return writeWithProgress<RunReport>(services, options, (call) =>
-    services.worker.request('runRecipe', { recipe, out, force, recipeFile }, call),
-  );
+  options: OutputOptions,
+  write: (force: boolean, call: Call<T>) => Promise<T>,
+): Promise<T | null> {
+  const force = await holdsSomething(options.out);
+  if (force && !options.confirmed && !(await mayReplace(options.out))) return null;
+  return writeWithProgress<T>(services, options, (call) => write(force, call));
 }

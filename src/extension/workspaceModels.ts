@@ -29,3 +29,16 @@ export async function modelsAt(
   }
   return [...models.values()];
 }
+
+export const BASE_NAME = /^(base|pretrained)([-_.]?model)?$/i;
+
+/** Only where the names leave no doubt: a wrong base gives a wrong merge without any error. */
+export function evidentBase(models: FoundModel[]): FoundModel | undefined {
+  const whole = models.filter(({ adapter }) => !adapter);
+  if (whole.length === 1 && models.length > 1) return whole[0];
+  const named = whole.filter(({ label }) => BASE_NAME.test(label));
+  if (named.length === 1) return named[0];
+  const startsAllOthers = (model: FoundModel): boolean =>
+    models.every((other) => other === model || other.label.startsWith(`${model.label}-`));
+  return models.length > 1 ? whole.find(startsAllOthers) : undefined;
+}

@@ -28,6 +28,7 @@ export interface RunRequest {
   force: boolean;
   /** The file the recipe came from, which the output must not replace. */
   recipeFile?: string;
+  onForecast?(sentence: string): void;
 }
 
 interface Chain extends Omit<Writing, 'write'> {
@@ -60,6 +61,7 @@ async function prepareWriting(recipe: Recipe, destination: Destination): Promise
   const trial = await prepareQuantization(quantize, merging.template, recipe, destination);
   return {
     bytes: merging.bytes + trial.bytes,
+    forecast: merging.forecast,
     inputs: [...merging.inputs, ...trial.inputs],
     template: merging.template,
     async write(path, context, scratch) {
@@ -100,7 +102,7 @@ export async function checkRecipe(recipe: Recipe): Promise<void> {
 }
 
 export async function runRecipe(
-  { recipe: given, out, force, recipeFile }: RunRequest,
+  { recipe: given, out, force, recipeFile, onForecast }: RunRequest,
   context: Context,
 ): Promise<RunReport> {
   const started = performance.now();
@@ -109,6 +111,7 @@ export async function runRecipe(
   const destination = destinationOf(out, force);
   const chain = await prepareRecipe(recipe, destination);
   checkDestination(destination, [...chain.inputs, ...(recipeFile ? [recipeFile] : [])]);
+  for (const sentence of chain.forecast ?? []) onForecast?.(sentence);
   const report = await writeAtomically(
     destination,
     chain.bytes,

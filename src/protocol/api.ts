@@ -2,9 +2,11 @@
 import type { AccuracyReport, EvaluateRequest, FisherReport, FisherRequest } from './accuracy';
 import type { ExportFormat } from './accuracyText';
 import type { DiffRequest, ModelDiff, TensorPair, TensorPairRequest } from './diff';
+import type { ExpertsReport, ExpertsRequest, ExpertsRunReport } from './experts';
+import type { ExtractionReport, ExtractionRequest } from './lora';
 import type { RecipeCompletions, RecipeHover, RecipeReview } from './language';
 import type { ConflictPreview, MergeCheck, Report, RunReport, TensorConflicts } from './merge';
-import type { MethodCatalog } from './methods';
+import type { MethodCatalog, ParameterValues } from './methods';
 import type {
   ModelOverview,
   RiskScan,
@@ -73,6 +75,7 @@ export interface QueryApi {
   layerGrid(request: PlanRequest & { layer: string }): LayerGrid;
   scanSensitivity(request: PlanRequest): Sensitivity;
   fitToSize(request: PlanRequest & { megabytes: number }): SizeFit;
+  expertReport(request: Omit<ExpertsRequest, 'out' | 'force'>): ExpertsReport;
 }
 
 export const QUERIES = [
@@ -98,6 +101,7 @@ export const QUERIES = [
   'layerGrid',
   'scanSensitivity',
   'fitToSize',
+  'expertReport',
 ] as const satisfies (keyof QueryApi)[];
 
 export interface WorkerApi extends QueryApi {
@@ -123,16 +127,28 @@ export interface WorkerApi extends QueryApi {
     recipeFile?: string;
   }): RunReport;
   runFisher(request: FisherRequest): FisherReport;
+  extractAdapter(request: ExtractionRequest): ExtractionReport;
+  writeDenseModel(request: ExpertsRequest & { out: string }): ExpertsRunReport;
   /** Throws what running it would throw before any work. */
   checkRecipe(request: { recipe: Recipe }): void;
   /** Removes what a killed run left beside this output. */
   sweepLeftovers(request: { out: string }): void;
 }
 
+/** A form gives each parameter one value, where a recipe may give gradients and filters. */
+export type FormExpert = Omit<ExpertEntry, 'parameters'> & { parameters?: ParameterValues };
+
 /** What the merge form starts with. */
 export interface MergeDraft {
   base?: string;
-  experts: ExpertEntry[];
+  experts: FormExpert[];
+  out: string;
+}
+
+/** What the form of a job on one model starts with. */
+export interface ToolDraft {
+  model: string;
+  base?: string;
   out: string;
 }
 
@@ -149,6 +165,8 @@ export interface Comparison {
 export type PanelStart =
   | { panel: 'inspector'; path: string; tensor?: string }
   | { panel: 'merge' | 'conflicts'; draft: MergeDraft }
+  | { panel: 'extraction'; draft: ToolDraft }
+  | { panel: 'experts'; draft: ToolDraft }
   | { panel: 'plan'; out: string }
   | { panel: 'accuracy'; label: string; request: EvaluateRequest }
   | ({ panel: 'diff' } & Comparison);
@@ -158,17 +176,19 @@ export type RunResult = { output: string; seconds: number } | null;
 
 export interface HostApi extends QueryApi {
   start(request: Nothing): PanelStart;
-  pickBase(request: Nothing): string | null;
-  pickExperts(request: { except: string[] }): ExpertEntry[];
+  pickModel(request: { title: string; except?: string[] }): string | null;
+  pickExperts(request: { except: string[] }): FormExpert[];
   pickFisher(request: { expert: string }): string | null;
   pickData(request: { model: string }): string | null;
-  pickReference(request: { except: string }): string | null;
+
   exportAccuracy(request: { report: AccuracyReport; format: ExportFormat }): void;
   /** Where an output path, as typed, leads. */
   resolveOutput(request: { out: string }): string;
   pickOutput(request: { current: string }): string | null;
   saveRecipe(request: { step: MergeStep }): void;
   runMerge(request: { step: MergeStep; out: string }): RunResult;
+  extractAdapter(request: Omit<ExtractionRequest, 'force'>): ExtractionReport | null;
+  writeDenseModel(request: Omit<ExpertsRequest, 'force'> & { out: string }): RunResult;
   openModel(request: { path: string }): void;
   showStoredMerge(request: { path: string }): void;
   /** Starts a plan for quantizing this model. */

@@ -86,6 +86,15 @@ export function workerHandlers(pool: Pool): Handlers<WorkerApi> {
         request.seed ?? 0,
         contextOf(call),
       ),
+    expertReport: async ({ model, base, parameters }, call) =>
+      (await import('../jobs/experts/analyse')).analyseExperts(
+        { model, base, parameters },
+        contextOf(call),
+      ),
+    writeDenseModel: async (request, call) =>
+      (await import('../jobs/experts/analyse')).analyseExperts(request, contextOf(call)),
+    extractAdapter: async (request, call) =>
+      (await import('../jobs/lora/extract')).extractAdapter(request, contextOf(call)),
     runFisher: async (request, call) =>
       (await import('../jobs/running/fisher')).runFisher(request, contextOf(call)),
 

@@ -96,7 +96,7 @@ test('the merge panel finds the experts, and its preview follows the sliders', a
   await editor.photograph('merge-fisher', ['high-contrast', 'light', 'dark']);
 
   await panel.getByRole('combobox', { name: 'Method' }).click();
-  await panel.getByRole('option', { name: 'TIES' }).click();
+  await panel.getByRole('option', { name: 'TIES', exact: true }).click();
   await panel.getByRole('slider', { name: 'density' }).fill('0.3');
   await shown('Sign conflicts').toBe(
     percent(cli('conflicts', '--base', 'base', ...EXPERTS, '--set', 'density=0.3').conflictRate),

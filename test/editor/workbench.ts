@@ -183,14 +183,15 @@ export async function openWorkbench(prepare = (workspace) => void workspace) {
     async useTheme(theme) {
       await workbench.command('Preferences: Color Theme');
       await workbench.pick(THEMES[theme]);
-      await workbench.panel.locator(`body.vscode-${theme}`).waitFor();
+      if (await page.locator('iframe.webview').filter({ visible: true }).count())
+        await workbench.panel.locator(`body.vscode-${theme}`).waitFor();
     },
 
-    /** Takes one picture per theme, if pictures are wanted. */
-    async photograph(name, themes = ['light', 'dark']) {
+    /** Takes one picture per theme, if pictures are wanted. `pose` sets up what a change of theme undoes. */
+    async photograph(name, themes = ['light', 'dark'], pose = () => page.mouse.move(700, 930)) {
       for (const theme of screenshots ? themes : []) {
         await workbench.useTheme(theme);
-        await page.mouse.move(700, 930);
+        await pose();
         await page.waitForTimeout(700);
         await page.screenshot({ path: join(screenshots, `${name}-${theme}.png`) });
       }

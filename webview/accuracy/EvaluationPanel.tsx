@@ -38,7 +38,15 @@ export function EvaluationPanel({
               Other data…
             </Button>
             <Button
-              onClick={() => replace('against', host.request('pickReference', { except: model }))}
+              onClick={() =>
+                replace(
+                  'against',
+                  host.request('pickModel', {
+                    title: 'The model to compare with',
+                    except: [model],
+                  }),
+                )
+              }
             >
               Compare with…
             </Button>

@@ -61,7 +61,9 @@ export function DiffPanel({ comparison }: { comparison: Comparison }): VNode {
   const steps = report ? [...(report.earlier ?? []), report] : [];
   const measured = measuredBy(steps);
   const resultMeasured = report !== undefined && measuredBy([report]).length > 0;
-  const [tab, setTab] = useState(resultMeasured ? ACCURACY : 'diff 0');
+  // Where layers were restacked, those of one name are no longer counterparts.
+  const isRestacked = report?.recipe.steps.some(({ merge }) => merge?.slices);
+  const [tab, setTab] = useState(resultMeasured ? ACCURACY : isRestacked ? 'report 0' : 'diff 0');
   const catalog = useQuery('methods', report && {}).value;
   const tabs = [
     { value: ACCURACY, label: 'Accuracy' },

@@ -120,8 +120,11 @@ export function Overview({
     labels: model.modules.map(({ label }) => label),
     values: model.modules.map(({ bytes }) => bytes),
   };
-  const ask = (request: 'showStoredMerge' | 'editCompression') => (): void =>
-    void host.request(request, { path: model.path }).catch(setError);
+  const ask =
+    (request: 'showStoredMerge' | 'editCompression' | 'openModel', path = model.path) =>
+    (): void =>
+      void host.request(request, { path }).catch(setError);
+  const bareAdapter = model.adapter?.applied ? undefined : model.adapter;
   const broken = risks.value?.withNonFinite ?? 0;
   return (
     <>
@@ -136,7 +139,12 @@ export function Overview({
             {model.quantizedByUs && (
               <Button onClick={ask('showStoredMerge')}>Compare with the original</Button>
             )}
-            {model.quantization === undefined && model.parameters > 0 && (
+            {bareAdapter?.appliedPath && (
+              <Button onClick={ask('openModel', bareAdapter.appliedPath)}>
+                Open applied to its base
+              </Button>
+            )}
+            {model.quantization === undefined && !bareAdapter && model.parameters > 0 && (
               <Button onClick={ask('editCompression')}>Edit the compression</Button>
             )}
           </>
@@ -164,6 +172,7 @@ export function Overview({
       />
       {error !== undefined && <Failure error={error} />}
       {model.quantization !== undefined && <Notice kind="info">{model.quantization}</Notice>}
+      {model.adapter && <Notice kind="info">{model.adapter.description}</Notice>}
       <Notices warnings={model.warnings} />
       {broken > 0 && (
         <Notice kind="error">NaN or infinite values in {plural(broken, 'tensor')}.</Notice>

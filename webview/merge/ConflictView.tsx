@@ -20,6 +20,12 @@ const MEASURES: { value: MapMeasure; label: string }[] = [
   { value: 'leftAtBase', label: 'Left at base' },
 ];
 
+const UNSOLVED = (
+  <p class="muted">
+    This method works on whole matrices, which a sample cannot show. Choose Solve and count.
+  </p>
+);
+
 function keptChart({ experts, changeKept }: ConflictPreview): BarChart {
   const values = changeKept.map((share) => share ?? 0);
   return {
@@ -42,8 +48,8 @@ export function ConflictView({ step, weights }: { step: MergeStep; weights?: num
   const sampled = useQuery('previewMerge', { step, exact: false }, true);
   const exact = useQuery('previewMerge', exactFor === settings ? { step, exact: true } : undefined);
 
-  function coverageOf({ coverage }: ConflictPreview): VNode {
-    if (coverage >= 1) return <span class="badge">Exact</span>;
+  function coverageOf({ coverage, unsolved }: ConflictPreview): VNode {
+    if (coverage >= 1 && !unsolved) return <span class="badge">Exact</span>;
     if (exact.loading)
       return (
         <>
@@ -55,8 +61,12 @@ export function ConflictView({ step, weights }: { step: MergeStep; weights?: num
       );
     return (
       <>
-        <span class="badge">Sampled: {formatPercent(coverage)} of the weights</span>
-        <Button onClick={() => setExactFor(settings)}>Count all</Button>
+        <span class="badge">
+          {coverage < 1 ? `Sampled: ${formatPercent(coverage)} of the weights` : 'Not solved yet'}
+        </span>
+        <Button onClick={() => setExactFor(settings)}>
+          {unsolved ? 'Solve and count' : 'Count all'}
+        </Button>
       </>
     );
   }
@@ -76,7 +86,7 @@ export function ConflictView({ step, weights }: { step: MergeStep; weights?: num
                     value: formatPercent(preview.conflictRate),
                     hint: preview.maps.conflicts.caption,
                   },
-                  {
+                  !preview.unsolved && {
                     label: 'Left at the base',
                     value: formatPercent(preview.leftAtBase),
                     hint: preview.maps.leftAtBase.caption,
@@ -104,11 +114,15 @@ export function ConflictView({ step, weights }: { step: MergeStep; weights?: num
                 />
               }
             >
-              <CellMap
-                chart={map}
-                selected={selection?.tensor}
-                onSelect={(tensors) => setSelection({ tensors, tensor: tensors[0] })}
-              />
+              {preview.unsolved && measure !== 'conflicts' ? (
+                UNSOLVED
+              ) : (
+                <CellMap
+                  chart={map}
+                  selected={selection?.tensor}
+                  onSelect={(tensors) => setSelection({ tensors, tensor: tensors[0] })}
+                />
+              )}
             </Card>
             {selection && (
               <TensorConflicts
@@ -124,7 +138,7 @@ export function ConflictView({ step, weights }: { step: MergeStep; weights?: num
                 title="Change kept"
                 caption="How much of each expert's change the merged change contains. It is not accuracy."
               >
-                <Bars chart={keptChart(preview)} atLeast={1} />
+                {preview.unsolved ? UNSOLVED : <Bars chart={keptChart(preview)} atLeast={1} />}
               </Card>
             </div>
           </>

@@ -10,7 +10,15 @@ import { RunBar } from '../shared/RunBar';
 import { useQuery } from '../shared/useQuery';
 import { withValue } from '../shared/values';
 import { ConflictView } from './ConflictView';
-import { canTune, chosenMethod, offersFor, stepOf, withTuningLeftOpen, type Form } from './form';
+import {
+  canTune,
+  carriedOver,
+  chosenMethod,
+  offersFor,
+  stepOf,
+  withTuningLeftOpen,
+  type Form,
+} from './form';
 import './merge.css';
 import { ModelFields } from './ModelFields';
 
@@ -77,6 +85,11 @@ function Workbench({ draft, conflictsOnly, catalog }: Props & { catalog: MethodC
       />
     );
   };
+  const chooseMethod = (id: string): void => {
+    const next = catalog.methods.find((candidate) => candidate.id === id);
+    if (next && next !== method)
+      change((now) => ({ method: id, parameters: carriedOver(now.parameters, next, catalog) }));
+  };
   const choices = offers.map(({ method: { id, title }, obstacle }, rank) => ({
     value: id,
     label: obstacle ? `${title} (${obstacle})` : rank === 0 ? `${title} (recommended)` : title,
@@ -110,7 +123,7 @@ function Workbench({ draft, conflictsOnly, catalog }: Props & { catalog: MethodC
                   label="Method"
                   value={method.id}
                   choices={choices}
-                  onChange={(id) => change(() => ({ method: id }))}
+                  onChange={chooseMethod}
                 />
                 <p class="muted" title={method.citation}>
                   {method.purpose}
@@ -120,7 +133,7 @@ function Workbench({ draft, conflictsOnly, catalog }: Props & { catalog: MethodC
             {specs.filter(({ slider }) => slider).map(field)}
             <details>
               <summary>More options</summary>
-              {specs.filter(({ slider, perExpert }) => !slider && !perExpert).map(field)}
+              {specs.filter(({ slider, name }) => !slider && name !== 'weight').map(field)}
             </details>
           </section>
         </div>

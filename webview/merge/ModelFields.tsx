@@ -1,12 +1,13 @@
 // The base and the experts, each with what matches and what does not.
 import type { VNode } from 'preact';
+import type { FormExpert } from '../../src/protocol/api';
 import { formatInteger, formatList, formatNumber, plural } from '../../src/protocol/format';
 import type { ExpertMatch } from '../../src/protocol/merge';
-import type { ExpertEntry } from '../../src/protocol/recipe';
 import { categoryColour, useTheme } from '../charts/theme';
 import { host } from '../host';
 import { Icon, IconButton, TextField } from '../shared/controls';
 import { Tail } from '../shared/layout';
+import { ModelChoice } from '../shared/ModelChoice';
 import { shortName, withValue } from '../shared/values';
 import type { Form } from './form';
 
@@ -48,16 +49,18 @@ export function ModelFields({
 }: Props): VNode {
   const theme = useTheme();
   const { base, experts } = form;
-  const edit = (expert: ExpertEntry, change: Partial<ExpertEntry>): void =>
+  const edit = (expert: FormExpert, change: Partial<FormExpert>): void =>
     onChange((now) => ({
       experts: now.experts.map((other) => (other === expert ? { ...other, ...change } : other)),
     }));
 
   async function pickBase(): Promise<void> {
-    const path = await host.request('pickBase', {});
+    const path = await host.request('pickModel', {
+      title: 'The base model that the experts were fine-tuned from',
+    });
     if (path === null) return;
     // Choosing one of the experts swaps it with the base.
-    const swapped = (expert: ExpertEntry): ExpertEntry[] =>
+    const swapped = (expert: FormExpert): FormExpert[] =>
       expert.model !== path ? [expert] : base === undefined ? [] : [{ model: base }];
     onChange((now) => ({ base: path, experts: now.experts.flatMap(swapped) }));
   }
@@ -67,14 +70,14 @@ export function ModelFields({
     });
     onChange((now) => ({ experts: [...now.experts, ...added] }));
   }
-  async function pickInput(expert: ExpertEntry, input: 'data' | 'fisher'): Promise<void> {
+  async function pickInput(expert: FormExpert, input: 'data' | 'fisher'): Promise<void> {
     const path = await (input === 'data'
       ? host.request('pickData', { model: expert.model })
       : host.request('pickFisher', { expert: expert.model }));
     if (path !== null) edit(expert, { [input]: path });
   }
   const inputLink = (
-    expert: ExpertEntry,
+    expert: FormExpert,
     name: string,
     input: 'data' | 'fisher',
     label: string,
@@ -100,34 +103,18 @@ export function ModelFields({
 
   return (
     <>
-      <section class="field">
-        <h2>Base</h2>
-        {base === undefined ? (
-          <button class="add" onClick={() => void pickBase().catch(onError)}>
-            <Icon name="add" /> Choose the base…
-          </button>
-        ) : (
-          <div class="model">
-            <div class="name">
-              <Tail text={shortName(base)} title={base} />
-              <IconButton
-                icon="edit"
-                label="Choose another base"
-                onClick={() => void pickBase().catch(onError)}
-              />
-              <IconButton
-                icon="close"
-                label="Remove the base"
-                onClick={() => onChange(() => ({ base: undefined }))}
-              />
-            </div>
-          </div>
-        )}
-      </section>
+      <ModelChoice
+        title="Base"
+        role="base"
+        path={base}
+        onPick={() => void pickBase().catch(onError)}
+        onRemove={() => onChange(() => ({ base: undefined }))}
+      />
       <section class="field">
         <h2>Experts</h2>
         {experts.map((expert, index) => {
-          const match = matches?.[index]?.path === expert.model ? matches[index] : undefined;
+          const match = // An adapter is matched as BASE+ADAPTER.
+            matches?.[index]?.path.endsWith(expert.model) ? matches[index] : undefined;
           const name = match?.name ?? shortName(expert.model);
           const setWeight = (text: string): void =>
             edit(expert, { parameters: withValue(expert.parameters, 'weight', text) });

@@ -1,20 +1,24 @@
 // The merge form's contents, and the recipe step they stand for.
+import type { FormExpert } from '../../src/protocol/api';
+import { plural } from '../../src/protocol/format';
 import type {
   MethodCatalog,
   MethodInfo,
   ParameterSpec,
   ParameterValues,
 } from '../../src/protocol/methods';
-import type { ExpertEntry, MergeStep } from '../../src/protocol/recipe';
+import type { MergeStep } from '../../src/protocol/recipe';
 
 export interface Form {
   base?: string;
-  experts: ExpertEntry[];
+  experts: FormExpert[];
   /** Unset until the user chooses: the recommendation follows the models they pick. */
   method?: string;
-  /** Kept across methods, so that switching back and forth loses nothing. */
+  /** Kept across methods, so that switching back and forth loses as little as it can. */
   parameters: ParameterValues;
 }
+
+export type FormStep = Omit<MergeStep, 'parameters'> & { parameters?: ParameterValues };
 
 export interface Offer {
   method: MethodInfo;
@@ -29,6 +33,12 @@ export function offersFor({ base, experts }: Form, { methods }: MethodCatalog): 
   const offers = methods.map((method): Offer => {
     if (method.needs.base && base === undefined && experts.length > 0)
       return { method, obstacle: 'needs a base' };
+    const { min, max = Infinity } = method.needs.experts ?? { min: 1 };
+    if (experts.length > 0 && (experts.length < min || experts.length > max))
+      return {
+        method,
+        obstacle: `needs ${min === max ? '' : 'at least '}${plural(min, 'expert')}`,
+      };
     return {
       method,
       obstacle: method.needs.fisher && !hasFisher ? 'needs data or Fisher files' : undefined,
@@ -43,6 +53,27 @@ export function chosenMethod(form: Form, offers: Offer[]): MethodInfo {
   return (
     offers.find(({ method, obstacle }) => method.id === form.method && !obstacle) ?? offers[0]
   ).method;
+}
+
+const ALIKE_IN_ALL_METHODS = ['lambda', 'density'];
+
+/** Drops the values whose names mean something else to the next method, as epsilon and t do. */
+export function carriedOver(
+  values: ParameterValues,
+  next: MethodInfo,
+  { methods }: MethodCatalog,
+): ParameterValues {
+  const isOwn = (name: string): boolean =>
+    !ALIKE_IN_ALL_METHODS.includes(name) && next.parameters.some((spec) => spec.name === name);
+  const isAmbiguous = (name: string): boolean =>
+    new Set(
+      methods.flatMap(({ parameters }) =>
+        parameters.filter((spec) => spec.name === name).map(({ help }) => help),
+      ),
+    ).size > 1;
+  return Object.fromEntries(
+    Object.entries(values).filter(([name]) => !(isOwn(name) && isAmbiguous(name))),
+  );
 }
 
 function valuesFor(
@@ -60,7 +91,7 @@ export function stepOf(
   form: Form,
   method: MethodInfo,
   specs: ParameterSpec[],
-): MergeStep | undefined {
+): FormStep | undefined {
   if (form.experts.length === 0 || (method.needs.base && form.base === undefined)) return undefined;
   const suggested = specs.flatMap(({ name, suggested: value }) =>
     value === undefined ? [] : [[name, value] as const],
@@ -86,7 +117,7 @@ export function canTune({ experts }: Form, { tuning }: ParameterSpec): boolean {
 }
 
 /** The step to run. What the user has not set is left to tuning, whatever the preview shows. */
-export function withTuningLeftOpen(step: MergeStep, form: Form, specs: ParameterSpec[]): MergeStep {
+export function withTuningLeftOpen(step: FormStep, form: Form, specs: ParameterSpec[]): MergeStep {
   const fixed = specs.filter((spec) => spec.name in form.parameters || !canTune(form, spec));
   return { ...step, parameters: valuesFor(fixed, step.parameters) };
 }

@@ -13,6 +13,8 @@ import { useTask } from './useTask';
 interface Props {
   /** What the button says, and what is said afterwards. */
   verbs: [run: string, done: string];
+  /** What the output may be. */
+  placeholder?: string;
   out: string;
   onOut(out: string): void;
   /** Undefined while the form cannot run. */
@@ -21,7 +23,14 @@ interface Props {
   children?: ComponentChildren;
 }
 
-export function RunBar({ verbs, out, onOut, run, children }: Props): VNode {
+export function RunBar({
+  verbs,
+  placeholder = 'A folder, or a .safetensors or .onnx file',
+  out,
+  onOut,
+  run,
+  children,
+}: Props): VNode {
   const task = useTask<RunResult>();
   const [sideError, setSideError] = useState<unknown>();
   const target = out.trim();
@@ -64,12 +73,7 @@ export function RunBar({ verbs, out, onOut, run, children }: Props): VNode {
       )}
       <div class="output">
         <span>Output</span>
-        <TextField
-          label="Output"
-          placeholder="A folder, or a .safetensors or .onnx file"
-          value={out}
-          onInput={onOut}
-        />
+        <TextField label="Output" placeholder={placeholder} value={out} onInput={onOut} />
         <IconButton icon="folder-opened" label="Browse for the output" onClick={browse} />
       </div>
       {resolved && (

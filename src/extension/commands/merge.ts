@@ -5,27 +5,17 @@ import { InputError } from '../../protocol/errors';
 import { showPanel } from '../panels';
 import { expertOf, freshOutput } from '../pickers';
 import type { Services } from '../services';
-import { findModels, modelsAt } from '../workspaceModels';
+import { BASE_NAME, evidentBase, findModels, modelsAt } from '../workspaceModels';
 
-const BASE_NAME = /^(base|pretrained)([-_.]?model)?$/i;
 const OUTPUT_NAME = /^merged/i;
 const MOST_EXPERTS_GUESSED = 8;
-
-/** Only where the names leave no doubt: a wrong base gives a wrong merge without any error. */
-function evidentBase(models: FoundModel[]): FoundModel | undefined {
-  const named = models.filter(({ label }) => BASE_NAME.test(label));
-  if (named.length === 1) return named[0];
-  const startsAllOthers = (model: FoundModel): boolean =>
-    models.every((other) => other === model || other.label.startsWith(`${model.label}-`));
-  return models.length > 1 ? models.find(startsAllOthers) : undefined;
-}
 
 /** A model called "base" suggests that those beside it, in its format, are its experts. */
 function guessFamily(models: FoundModel[], anchor: FoundModel | undefined): FoundModel[] {
   const alike = (a: FoundModel, b: FoundModel): boolean =>
     a.family === b.family && (extname(a.path) === '.onnx') === (extname(b.path) === '.onnx');
   const bases = models.filter(
-    (model) => BASE_NAME.test(model.label) && (!anchor || alike(model, anchor)),
+    (model) => !model.adapter && BASE_NAME.test(model.label) && (!anchor || alike(model, anchor)),
   );
   if (bases.length !== 1) return anchor ? [anchor] : [];
   const family = models.filter((model) => alike(model, bases[0]) && !OUTPUT_NAME.test(model.label));

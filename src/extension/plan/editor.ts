@@ -6,7 +6,7 @@ import type { Handlers } from '../../protocol/channel';
 import { toWireError } from '../../protocol/errors';
 import type { Plan, PlanState } from '../../protocol/plan';
 import { quantizeRecipe } from '../../protocol/recipe';
-import { connectPanel, panelRunner } from '../panels';
+import { connectPanel, panelWriter, runAndCompare } from '../panels';
 import type { Services } from '../services';
 import { EditQueue } from './edits';
 import { outputFor } from './names';
@@ -60,7 +60,7 @@ function connectPlan(
   };
 
   const edits = new EditQueue(document);
-  const run = panelRunner(services, panel);
+  const write = panelWriter(panel);
   const handlers: Handlers<PlanApi> = {
     planState() {
       if (document.isUntitled && panel.active)
@@ -80,7 +80,10 @@ function connectPlan(
     async runPlan({ out }, call) {
       await edits.finished;
       const recipeFile = document.isUntitled ? undefined : file;
-      return run({ recipe: (await read()).recipe, out, recipeFile }, call);
+      const { recipe } = await read();
+      return write(out, call, (options) =>
+        runAndCompare(services, { ...options, recipe, recipeFile }),
+      );
     },
   };
   const channel = connectPanel(

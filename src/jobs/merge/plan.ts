@@ -7,6 +7,7 @@ import type { ExpertMatch, MergeCheck } from '../../protocol/merge';
 import type { MergeStep } from '../../protocol/recipe';
 import type { AlignedExpert, HeadTensor } from './align';
 import { chooseMethod, countsBase, withSliceExperts } from './choice';
+import { forecastOf } from './forecast';
 import { openLineup } from './inputs';
 import type { Lineup, MergedTensor } from './lineup';
 import { optionsIn, type MergeOptions } from './options';
@@ -22,6 +23,8 @@ export interface MergePlan {
   options: MergeOptions;
   seed: number;
   lineup: Lineup;
+  /** The notes on what it will take, which are worth saying before the work. */
+  forecast: string[];
   notes: string[];
   warnings: string[];
 }
@@ -48,14 +51,16 @@ export async function planMerge(asked: MergeStep, seed = 0): Promise<MergePlan> 
   if (base && !countsBase(method))
     warnings.push(`${base.name} is the base itself, so it brings no change of its own.`);
   const byTensor = varies ? resolveByTensor(step, method, lineup, { notes, warnings }) : undefined;
+  const forecast = forecastOf({ method, parameters: fixed, byTensor, lineup });
   return {
     method,
+    forecast,
     parameters: byTensor ? withoutVarying(fixed, byTensor) : fixed,
     byTensor,
     options,
     seed,
     lineup,
-    notes: [...notes, ...lineup.notes],
+    notes: [...notes, ...forecast, ...lineup.notes],
     warnings: [...warnings, ...lineup.warnings],
   };
 }

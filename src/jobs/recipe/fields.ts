@@ -70,7 +70,7 @@ export const SLICES_HELP =
   "Runs of layers, stacked in this order. The embeddings come from the first slice's models, and the final norm and head from the last's.";
 
 export function tokenizerSource(model: z.ZodType<string>): z.ZodType<string> {
-  return model.meta({ examples: ['union', 'base'] });
+  return model.meta({ suggestions: ['union', 'base'] });
 }
 
 export function tokenizerField(model: z.ZodType<string>): Optional<TokenizerSettings> {
@@ -110,6 +110,6 @@ export function tokenizerField(model: z.ZodType<string>): Optional<TokenizerSett
 }
 
 export const chatTemplate = optional(
-  z.string().meta({ examples: ['auto', ...CHAT_TEMPLATE_NAMES] }),
+  z.string().meta({ suggestions: ['auto', ...CHAT_TEMPLATE_NAMES] }),
   "The output's chat template: auto for the commonest among the models, a built-in one, or Jinja text.",
 );

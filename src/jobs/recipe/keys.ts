@@ -56,7 +56,7 @@ function keyOf(name: string, shape: Shape): Key {
       .flatMap((form): unknown[] =>
         form.type === 'boolean'
           ? [true, false]
-          : (form.enum ?? form.examples ?? [form.const ?? []].flat()),
+          : (form.enum ?? (form.suggestions as string[] | undefined) ?? [form.const ?? []].flat()),
       )
       .map(String),
     opens: type === 'object' ? 'map' : type === 'array' && !prefixItems ? 'list' : undefined,

@@ -37,6 +37,8 @@ function mostTelling(issue: Issue): Issue[] {
   if (issue.code !== 'invalid_union') return [issue];
   const unknownKeys = (issues: Issue[]): number =>
     issues.flatMap((each) => (each.code === 'unrecognized_keys' ? each.keys : [])).length;
+  const isMisfit = ({ code, path }: Issue): boolean =>
+    code === 'invalid_union' && typeof path.at(-1) === 'number';
   const [meant] = issue.errors
     .map((issues) => issues.flatMap(mostTelling))
     .filter((issues) =>
@@ -44,8 +46,7 @@ function mostTelling(issue: Issue): Issue[] {
     )
     .sort(
       (a, b) =>
-        Number(a.some(({ code }) => code === 'invalid_union')) -
-          Number(b.some(({ code }) => code === 'invalid_union')) ||
+        Number(a.some(isMisfit)) - Number(b.some(isMisfit)) ||
         unknownKeys(a) - unknownKeys(b) ||
         a.length - b.length,
     );
