@@ -40,6 +40,11 @@ BERT = tf.BertConfig(
 )
 RESNET = tf.ResNetConfig(embedding_size=2, hidden_sizes=[3], depths=[1], layer_type="basic")
 
+VIT = tf.ViTConfig(
+    hidden_size=4, intermediate_size=6, num_hidden_layers=1, num_attention_heads=2,
+    image_size=16, patch_size=8,
+)
+
 # The class that is saved, its config, and how the adapter's author loads it.
 BASES = {
     "llama": (tf.LlamaForCausalLM, llama(False), tf.LlamaForCausalLM, {}),
@@ -48,6 +53,7 @@ BASES = {
     "gpt2": (tf.GPT2Model, GPT2, tf.GPT2LMHeadModel, {}),
     "bert": (tf.BertModel, BERT, tf.BertForSequenceClassification, {"num_labels": 3}),
     "resnet": (tf.ResNetModel, RESNET, tf.ResNetModel, {}),
+    "vit": (tf.ViTForImageClassification, VIT, tf.ViTForImageClassification, {}),
 }
 CAUSAL = {"task_type": "CAUSAL_LM"}
 CASES = {
@@ -85,6 +91,7 @@ CASES = {
     "classifier": ("bert", dict(target_modules=["query", "dense"], task_type="SEQ_CLS", bias="all")),
     "convolutions": ("resnet", dict(target_modules=["convolution"])),
     "convolutions dora": ("resnet", dict(target_modules=["convolution"], use_dora=True)),
+    "renamed in memory": ("vit", dict(target_modules=["q_proj", "o_proj", "fc1", "fc2"])),
 }
 
 
@@ -158,7 +165,7 @@ def check_extraction(scratch):
     for index, (name, rows, settings) in enumerate([
         ("llama", None, []), ("llama", None, ["energy=0.9999999"]), ("llama", 12, []),
         ("tied", None, []), ("tied", 12, []), ("gpt2", None, []), ("bert", None, []),
-        ("bert", None, ["embeddings=whole"]), ("resnet", None, []),
+        ("bert", None, ["embeddings=whole"]), ("resnet", None, []), ("vit", None, []),
     ]):
         base, tuned, out = (scratch / f"{part}{index}" for part in ("base", "tuned", "adapter"))
         save_base(name, base)
@@ -168,7 +175,7 @@ def check_extraction(scratch):
         flags = [flag for setting in settings for flag in ("--set", setting)]
         command = ["extract-lora", tuned, "--base", base, "--out", out, *flags]
         subprocess.run(["node", ROOT / "dist/cli.js", *command], check=True, stdout=subprocess.PIPE)
-        inputs = torch.randn(1, 3, 16, 16) if name == "resnet" else TOKENS
+        inputs = torch.randn(1, 3, 16, 16) if name in ("resnet", "vit") else TOKENS
         expected = model(inputs)[0]
         with warnings.catch_warnings():
             warnings.filterwarnings("error", ".*missing adapter keys")

@@ -1,6 +1,6 @@
 // Counts what a merge does to each weight: conflicts, winners, agreement and change kept.
 import { kernels, type Pointer } from '../compute/kernels';
-import { allocateVector, allocateZeroed, doublesAt, type Rows } from '../compute/memory';
+import { allocate, allocateZeroed, doublesAt, wordsAt, type Rows } from '../compute/memory';
 import { addInto } from '../compute/spans';
 
 export interface Counts {
@@ -50,7 +50,7 @@ export function scaleCounts(counts: Counts, factor: number): Counts {
 export class Tally {
   private conflicts = 0;
   private readonly pairs: [number, number][];
-  private readonly winning = allocateVector();
+  private readonly winsByLane: Pointer;
   private readonly wins: number[] = [];
   private readonly signs: Pointer;
   private readonly changeProducts: number[] = [];
@@ -58,21 +58,23 @@ export class Tally {
 
   constructor(experts: number) {
     this.pairs = expertPairs(experts);
+    this.winsByLane = allocate(experts * 16);
     this.signs = allocateZeroed(this.pairs.length * 16);
   }
 
   countVotes(votes: Rows, result: Pointer, winner: 'nearest' | 'largest', length: number): void {
-    this.conflicts += kernels.findWinning(
-      this.winning,
+    const lanes = 4 * votes.pointers.length;
+    wordsAt(this.winsByLane, lanes).fill(0);
+    this.conflicts += kernels.countVotes(
+      this.winsByLane,
       ...votes.span,
       result,
       winner === 'nearest',
       length,
     );
-    addInto(
-      this.wins,
-      votes.pointers.map((row) => kernels.claimWins(this.winning, row, length)),
-    );
+    const counts = wordsAt(this.winsByLane, lanes);
+    for (let lane = 0; lane < lanes; lane++)
+      this.wins[lane >> 2] = (this.wins[lane >> 2] ?? 0) + counts[lane];
   }
 
   countAgreement({ pointers }: Rows, length: number): void {

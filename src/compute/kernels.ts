@@ -19,6 +19,8 @@ interface Kernels {
   memory: { buffer: ArrayBuffer; grow(pages: number): number };
 
   decodeBf16(out: Pointer, source: Pointer, count: number): void;
+  /** Decodes and subtracts at once. Returns false if a result may not be finite. */
+  subtractFromBf16(out: Pointer, source: Pointer, right: Pointer, count: number): Flag;
   decodeF16(out: Pointer, source: Pointer, count: number): void;
   /** Looks up codes of at most 8 bits, packed lowest bits first. */
   decodeTable(
@@ -53,8 +55,8 @@ interface Kernels {
   /** Equal bits give 0, even for infinity and NaN. Returns whether every result is finite. */
   subtract(out: Pointer, left: Pointer, right: Pointer, count: number): Flag;
   scale(out: Pointer, values: Pointer, factor: number, count: number): void;
-  /** out = start + factor * values */
-  addScaled(out: Pointer, start: Pointer, values: Pointer, factor: number, count: number): void;
+  /** out = start + factor * values. Returns whether every result is finite. */
+  addScaled(out: Pointer, start: Pointer, values: Pointer, factor: number, count: number): Flag;
   allWithin(values: Pointer, low: number, high: number, count: number): Flag;
 
   /** Among the values whose masked bits equal `prefix`, counts each digit into uint32 `counts`. */
@@ -77,6 +79,10 @@ interface Kernels {
   /** Zeroes magnitudes below the cut, and those equal to it from index `tiesBefore` on. */
   trim(values: Pointer, count: number, cutBits: number, tiesBefore: number): void;
 
+  /** Sums the rows, each times its factor. */
+  sumRows(out: Pointer, ...rest: [...RowSpan, factors: Pointer, count: number]): void;
+  /** The first row, plus each other's distance from it times its share. */
+  meanOfRows(out: Pointer, ...rest: [...RowSpan, shares: Pointer, count: number]): void;
   /** Sums the values with the sign of the total (plus at 0), optionally over their rows' weights. */
   sumElected(
     out: Pointer,
@@ -110,15 +116,13 @@ interface Kernels {
   /** Writes 1 where the rows hold both signs, else 0. */
   markConflicts(out: Pointer, ...rest: [...RowSpan, count: number]): void;
   /**
-   * Writes the rows' value that is nearest to each result, or else furthest in its direction, and
-   * NaN where the result is 0. Returns how often the rows hold both signs.
+   * Where the result is not 0, a win goes to the first row that is nearest to it, or else furthest
+   * in its direction. Adds to four uint32 `wins` per row. Returns how often the rows hold both signs.
    */
-  findWinning(
-    out: Pointer,
+  countVotes(
+    wins: Pointer,
     ...rest: [...RowSpan, results: Pointer, nearest: boolean, count: number]
   ): number;
-  /** Counts where the row has the winning value, and takes those wins away from later rows. */
-  claimWins(winning: Pointer, row: Pointer, count: number): number;
   /** Adds the counts of equal and of opposite signs to float64 `totals`. Zero has no sign. */
   countSigns(totals: Pointer, left: Pointer, right: Pointer, count: number): void;
 

@@ -1,12 +1,29 @@
 // The types of the kernels in assembly/random.ts, softmax.ts and sparsify.ts.
 import { kernels, type Pointer, type RowSpan } from './kernels';
 
+/** Chooses a stream of random numbers. */
+export type Key = [number, number];
+
 interface SparseKernels {
   /** Writes a uint32 hash of the key and each counter from `first` on. */
-  drawWords(out: Pointer, first: number, count: number, ...key: [number, number]): void;
-  /** Multiplies by `factor` the values whose uint16 lot is below `limit`, and zeroes the rest. */
-  keepDrawn(values: Pointer, lots: Pointer, limit: number, factor: number, count: number): void;
-  /** The same, with a limit that depends on whether a value's magnitude beats its rival. */
+  drawWords(out: Pointer, first: number, count: number, ...key: Key): void;
+  /**
+   * Multiplies by `factor` the values whose lot is below `limit`, and zeroes the rest. The lots are
+   * the uint16 halves of the words that `drawWords` gives.
+   */
+  keepAtRandom(
+    values: Pointer,
+    first: number,
+    ...rest: [...Key, limit: number, factor: number, count: number]
+  ): void;
+  /** Adds to float64 `totals` the sums of magnitudes before and after that, without doing it. */
+  measureAtRandom(
+    totals: Pointer,
+    values: Pointer,
+    first: number,
+    ...rest: [...Key, limit: number, count: number]
+  ): void;
+  /** Keeps by given lots, with a limit that depends on whether a value's magnitude beats its rival. */
   keepDrawnByDuel(
     values: Pointer,
     rivals: Pointer,

@@ -1,4 +1,4 @@
-import { isFiniteLane, signBits, zeros } from './lanes';
+import { isFiniteLane, pinnedInteger, signBits, zeros } from './lanes';
 
 export function decodeBf16(out: usize, source: usize, count: usize): void {
   for (let i: usize = 0; i < count; i += 8) {
@@ -6,6 +6,34 @@ export function decodeBf16(out: usize, source: usize, count: usize): void {
     v128.store(out + (i << 2), i16x8.shuffle(zeros(), halves, 0, 8, 1, 9, 2, 10, 3, 11));
     v128.store(out + (i << 2), i16x8.shuffle(zeros(), halves, 4, 12, 5, 13, 6, 14, 7, 15), 16);
   }
+}
+
+export function subtractFromBf16(out: usize, source: usize, right: usize, count: usize): bool {
+  const none = pinnedInteger(0);
+  let total = zeros();
+  for (const end = out + (count << 2); out < end; out += 64, right += 64, source += 32) {
+    const first = v128.load(source);
+    const second = v128.load(source, 16);
+    const a = f32x4.sub(i16x8.shuffle(none, first, 0, 8, 1, 9, 2, 10, 3, 11), v128.load(right));
+    const b = f32x4.sub(
+      i16x8.shuffle(none, first, 4, 12, 5, 13, 6, 14, 7, 15),
+      v128.load(right, 16),
+    );
+    const c = f32x4.sub(
+      i16x8.shuffle(none, second, 0, 8, 1, 9, 2, 10, 3, 11),
+      v128.load(right, 32),
+    );
+    const d = f32x4.sub(
+      i16x8.shuffle(none, second, 4, 12, 5, 13, 6, 14, 7, 15),
+      v128.load(right, 48),
+    );
+    v128.store(out, a);
+    v128.store(out, b, 16);
+    v128.store(out, c, 32);
+    v128.store(out, d, 48);
+    total = f32x4.add(total, f32x4.add(f32x4.add(a, b), f32x4.add(c, d)));
+  }
+  return i32x4.all_true(isFiniteLane(total));
 }
 
 export function decodeF16(out: usize, source: usize, count: usize): void {
@@ -39,18 +67,24 @@ export function decodeTable(
   }
 }
 
-function roundToBf16(values: v128): v128 {
-  const odd = v128.and(i32x4.shr_u(values, 16), i32x4.splat(1));
-  const rounded = i32x4.add(i32x4.add(values, i32x4.splat(0x7fff)), odd);
-  const kept = v128.bitselect(rounded, i32x4.splat(0x7fc00000), f32x4.eq(values, values));
-  return i32x4.shr_u(kept, 16);
+function roundToBf16(values: v128, one: v128, belowHalf: v128): v128 {
+  const odd = v128.and(i32x4.shr_u(values, 16), one);
+  return i32x4.shr_u(i32x4.add(i32x4.add(values, belowHalf), odd), 16);
 }
 
 export function encodeBf16(out: usize, values: usize, count: usize): void {
-  for (let i: usize = 0; i < count; i += 8) {
-    const low = roundToBf16(v128.load(values + (i << 2)));
-    const high = roundToBf16(v128.load(values + (i << 2), 16));
-    v128.store(out + (i << 1), i16x8.narrow_i32x4_u(low, high));
+  const one = pinnedInteger(1);
+  const belowHalf = pinnedInteger(0x7fff);
+  const notANumber = pinnedInteger(0x7fc07fc0);
+  for (const end = values + (count << 2); values < end; values += 32, out += 16) {
+    const low = v128.load(values);
+    const high = v128.load(values, 16);
+    const codes = i16x8.narrow_i32x4_u(
+      inline.always(roundToBf16(low, one, belowHalf)),
+      inline.always(roundToBf16(high, one, belowHalf)),
+    );
+    const numbers = i16x8.narrow_i32x4_s(f32x4.eq(low, low), f32x4.eq(high, high));
+    v128.store(out, v128.bitselect(codes, notANumber, numbers));
   }
 }
 

@@ -1,20 +1,32 @@
-import { isFiniteLane, zeros } from './lanes';
+import { isFiniteLane, pinnedFloat, zeros } from './lanes';
+
+/** Returns the difference without its sign, as an integer: infinity and NaN are then the largest. */
+function subtractAt(out: usize, a: v128, b: v128): v128 {
+  const difference = v128.andnot(f32x4.sub(a, b), i32x4.eq(a, b));
+  v128.store(out, difference);
+  return i32x4.shl(difference, 1);
+}
 
 export function subtract(out: usize, left: usize, right: usize, count: usize): bool {
+  const end = out + (count << 2);
   let largest = zeros();
-  for (let at: usize = 0; at < count << 2; at += 16) {
-    const a = v128.load(left + at);
-    const b = v128.load(right + at);
-    const difference = v128.andnot(f32x4.sub(a, b), i32x4.eq(a, b));
-    // As integers without their sign, infinity and NaN are larger than any finite value.
-    largest = i32x4.max_u(largest, i32x4.shl(difference, 1));
-    v128.store(out + at, difference);
+  for (; out + 64 <= end; out += 64, left += 64, right += 64) {
+    const size0 = inline.always(subtractAt(out, v128.load(left, 0), v128.load(right, 0)));
+    const size1 = inline.always(subtractAt(out + 16, v128.load(left, 16), v128.load(right, 16)));
+    const size2 = inline.always(subtractAt(out + 32, v128.load(left, 32), v128.load(right, 32)));
+    const size3 = inline.always(subtractAt(out + 48, v128.load(left, 48), v128.load(right, 48)));
+    largest = i32x4.max_u(
+      largest,
+      i32x4.max_u(i32x4.max_u(size0, size1), i32x4.max_u(size2, size3)),
+    );
   }
+  for (; out < end; out += 16, left += 16, right += 16)
+    largest = i32x4.max_u(largest, subtractAt(out, v128.load(left), v128.load(right)));
   return i32x4.all_true(isFiniteLane(i32x4.shr_u(largest, 1)));
 }
 
 export function scale(out: usize, values: usize, factor: f32, count: usize): void {
-  const factors = f32x4.splat(factor);
+  const factors = pinnedFloat(factor);
   for (let at: usize = 0; at < count << 2; at += 16) {
     v128.store(out + at, f32x4.mul(v128.load(values + at), factors));
   }
@@ -26,17 +38,20 @@ export function addScaled(
   values: usize,
   factor: f32,
   count: usize,
-): void {
-  const factors = f32x4.splat(factor);
+): bool {
+  const factors = pinnedFloat(factor);
+  let largest = zeros();
   for (let at: usize = 0; at < count << 2; at += 16) {
-    const step = f32x4.mul(v128.load(values + at), factors);
-    v128.store(out + at, f32x4.add(v128.load(start + at), step));
+    const result = f32x4.add(v128.load(start + at), f32x4.mul(v128.load(values + at), factors));
+    largest = i32x4.max_u(largest, i32x4.shl(result, 1));
+    v128.store(out + at, result);
   }
+  return i32x4.all_true(isFiniteLane(i32x4.shr_u(largest, 1)));
 }
 
 export function allWithin(values: usize, low: f32, high: f32, count: usize): bool {
-  const lows = f32x4.splat(low);
-  const highs = f32x4.splat(high);
+  const lows = pinnedFloat(low);
+  const highs = pinnedFloat(high);
   let inside = i32x4.splat(-1);
   for (let at: usize = 0; at < count << 2; at += 16) {
     const value = v128.load(values + at);

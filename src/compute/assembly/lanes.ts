@@ -4,6 +4,22 @@ export function zeros(): v128 {
   return f32x4.splat(0);
 }
 
+const PIN = memory.data(16, 16);
+
+/** V8 rebuilds a constant or a splat on every turn of a loop, but keeps what it loaded in a register. */
+export function pinned(values: v128): v128 {
+  v128.store(PIN, values);
+  return v128.load(PIN);
+}
+
+export function pinnedInteger(value: i32): v128 {
+  return inline.always(pinned(i32x4.splat(value)));
+}
+
+export function pinnedFloat(value: f32): v128 {
+  return inline.always(pinned(f32x4.splat(value)));
+}
+
 export function signBits(values: v128): v128 {
   return v128.and(values, i32x4.splat(i32.MIN_VALUE));
 }

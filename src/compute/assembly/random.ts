@@ -1,10 +1,31 @@
 // Random masks. Every draw is a hash of a key and an index, so it needs no state and no order.
 
-function hash(counters: v128, firstKey: v128, secondKey: v128): v128 {
-  let bits = i32x4.mul(v128.xor(counters, firstKey), i32x4.splat(0x9e3779b1));
-  bits = i32x4.add(v128.xor(bits, i32x4.shr_u(bits, 16)), secondKey);
-  bits = i32x4.mul(bits, i32x4.splat(0x21f0aaad));
-  bits = i32x4.mul(v128.xor(bits, i32x4.shr_u(bits, 15)), i32x4.splat(0x735a2d97));
+import {
+  accumulate,
+  highPair,
+  lowPair,
+  pinnedFloat,
+  pinnedInteger,
+  sumOfPair,
+  zeros,
+} from './lanes';
+
+const FIRST_FACTOR = 0x9e3779b1;
+const SECOND_FACTOR = 0x21f0aaad;
+const THIRD_FACTOR = 0x735a2d97;
+
+/** The factors are arguments so that the caller can pin them. */
+function hash(
+  counters: v128,
+  key1: v128,
+  key2: v128,
+  first: v128,
+  second: v128,
+  third: v128,
+): v128 {
+  let bits = i32x4.mul(v128.xor(counters, key1), first);
+  bits = i32x4.mul(i32x4.add(v128.xor(bits, i32x4.shr_u(bits, 16)), key2), second);
+  bits = i32x4.mul(v128.xor(bits, i32x4.shr_u(bits, 15)), third);
   return v128.xor(bits, i32x4.shr_u(bits, 16));
 }
 
@@ -12,33 +33,89 @@ function countFrom(first: i32): v128 {
   return i32x4.add(i32x4.splat(first), i32x4(0, 1, 2, 3));
 }
 
-export function drawWords(out: usize, first: i32, count: usize, key1: i32, key2: i32): void {
-  const firstKey = i32x4.splat(key1);
-  const secondKey = i32x4.splat(key2);
-  const four = i32x4.splat(4);
-  let counters = countFrom(first);
-  for (let at = out; at < out + (count << 2); at += 32) {
-    v128.store(at, hash(counters, firstKey, secondKey));
-    counters = i32x4.add(counters, four);
-    v128.store(at, hash(counters, firstKey, secondKey), 16);
+export function drawWords(out: usize, counter: i32, count: usize, key1: i32, key2: i32): void {
+  const keys1 = pinnedInteger(key1);
+  const keys2 = pinnedInteger(key2);
+  const first = pinnedInteger(FIRST_FACTOR);
+  const second = pinnedInteger(SECOND_FACTOR);
+  const third = pinnedInteger(THIRD_FACTOR);
+  const four = pinnedInteger(4);
+  let counters = countFrom(counter);
+  for (const end = out + (count << 2); out < end; out += 16) {
+    v128.store(out, inline.always(hash(counters, keys1, keys2, first, second, third)));
     counters = i32x4.add(counters, four);
   }
 }
 
-function keepBelow(at: usize, lots: usize, limits: v128, factors: v128): void {
-  const kept = i32x4.gt_s(limits, v128.load16x4_u(lots));
-  v128.store(at, f32x4.mul(v128.and(v128.load(at), kept), factors));
+/** When measuring, it only adds up magnitudes. Inlined, each use is left with one of the branches. */
+function drawAndKeep(
+  measuring: bool,
+  totals: usize,
+  values: usize,
+  counter: i32,
+  key1: i32,
+  key2: i32,
+  limit: i32,
+  factor: f32,
+  count: usize,
+): void {
+  const keys1 = pinnedInteger(key1);
+  const keys2 = pinnedInteger(key2);
+  const first = pinnedInteger(FIRST_FACTOR);
+  const second = pinnedInteger(SECOND_FACTOR);
+  const third = pinnedInteger(THIRD_FACTOR);
+  const four = pinnedInteger(4);
+  const lastKept = pinnedInteger((limit - 1) * 0x10001);
+  const operand = measuring ? pinnedInteger(i32.MAX_VALUE) : pinnedFloat(factor);
+  let counters = countFrom(counter);
+  for (const end = values + (count << 2); values < end;) {
+    // Float32 is exact enough for a short block.
+    let before = zeros();
+    let after = zeros();
+    for (const stop = min(end, values + 1024); values < stop; values += 32) {
+      const lots = inline.always(hash(counters, keys1, keys2, first, second, third));
+      counters = i32x4.add(counters, four);
+      const kept = i16x8.le_u(lots, lastKept);
+      const keptLow = i16x8.shuffle(kept, kept, 0, 0, 1, 1, 2, 2, 3, 3);
+      const keptHigh = i16x8.shuffle(kept, kept, 4, 4, 5, 5, 6, 6, 7, 7);
+      if (measuring) {
+        const low = v128.and(v128.load(values), operand);
+        const high = v128.and(v128.load(values, 16), operand);
+        before = f32x4.add(before, f32x4.add(low, high));
+        after = f32x4.add(after, f32x4.add(v128.and(low, keptLow), v128.and(high, keptHigh)));
+      } else {
+        v128.store(values, f32x4.mul(v128.and(v128.load(values), keptLow), operand));
+        v128.store(values, f32x4.mul(v128.and(v128.load(values, 16), keptHigh), operand), 16);
+      }
+    }
+    if (!measuring) continue;
+    accumulate(totals, 0, sumOfPair(f64x2.add(lowPair(before), highPair(before))));
+    accumulate(totals, 1, sumOfPair(f64x2.add(lowPair(after), highPair(after))));
+  }
 }
 
-export function keepDrawn(values: usize, lots: usize, limit: i32, factor: f32, count: usize): void {
-  const limits = i32x4.splat(limit);
-  const factors = f32x4.splat(factor);
-  for (let at = values; at < values + (count << 2); at += 64, lots += 32) {
-    keepBelow(at, lots, limits, factors);
-    keepBelow(at + 16, lots + 8, limits, factors);
-    keepBelow(at + 32, lots + 16, limits, factors);
-    keepBelow(at + 48, lots + 24, limits, factors);
-  }
+export function keepAtRandom(
+  values: usize,
+  counter: i32,
+  key1: i32,
+  key2: i32,
+  limit: i32,
+  factor: f32,
+  count: usize,
+): void {
+  inline.always(drawAndKeep(false, 0, values, counter, key1, key2, limit, factor, count));
+}
+
+export function measureAtRandom(
+  totals: usize,
+  values: usize,
+  counter: i32,
+  key1: i32,
+  key2: i32,
+  limit: i32,
+  count: usize,
+): void {
+  inline.always(drawAndKeep(true, totals, values, counter, key1, key2, limit, 1, count));
 }
 
 export function keepDrawnByDuel(
@@ -50,12 +127,15 @@ export function keepDrawnByDuel(
   factor: f32,
   count: usize,
 ): void {
-  const least = i32x4.splat(loserLimit);
-  const bonus = i32x4.splat(winnerLimit - loserLimit);
-  const factors = f32x4.splat(factor);
-  for (let at: usize = 0; at < count << 2; at += 16, lots += 8) {
-    const won = i32x4.gt_s(f32x4.abs(v128.load(values + at)), v128.load(rivals + at));
-    keepBelow(values + at, lots, i32x4.add(least, v128.and(bonus, won)), factors);
+  const least = pinnedInteger(loserLimit);
+  const bonus = pinnedInteger(winnerLimit - loserLimit);
+  const factors = pinnedFloat(factor);
+  const magnitude = pinnedInteger(i32.MAX_VALUE);
+  for (const end = values + (count << 2); values < end; values += 16, rivals += 16, lots += 8) {
+    const value = v128.load(values);
+    const won = i32x4.gt_s(v128.and(value, magnitude), v128.load(rivals));
+    const kept = i32x4.gt_s(i32x4.add(least, v128.and(bonus, won)), v128.load16x4_u(lots));
+    v128.store(values, f32x4.mul(v128.and(value, kept), factors));
   }
 }
 
@@ -80,13 +160,13 @@ export function pickRivals(
   count: i32,
 ): void {
   const slabBytes = (size * inner) << 2;
-  const lengths = i32x4.splat(slabBytes);
-  const others = i32x4.splat(size - 1);
-  const steps = i32x4.splat(inner << 2);
-  const sixteen = i32x4.splat(16);
+  const lengths = pinnedInteger(slabBytes);
+  const others = pinnedInteger(size - 1);
+  const steps = pinnedInteger(inner << 2);
+  const sixteen = pinnedInteger(16);
   for (; count > 0; slabs += slabBytes, offset = 0) {
     const run = min(count, size * inner - offset);
-    const last = i32x4.splat(<i32>slabs + slabBytes - 1);
+    const last = pinnedInteger(<i32>slabs + slabBytes - 1);
     let next = i32x4.add(i32x4.shl(countFrom(offset + inner), 2), i32x4.splat(<i32>slabs));
     for (let at: usize = 0; at < <usize>(run << 2); at += 16) {
       // The top half of a 32 by 16 bit product: a whole number below `others`.

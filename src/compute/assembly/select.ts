@@ -1,3 +1,5 @@
+import { pinnedInteger } from './lanes';
+
 function increment(counts: usize, bin: u32): void {
   const at = counts + ((<usize>bin) << 2);
   store<u32>(at, load<u32>(at) + 1);
@@ -22,14 +24,13 @@ function countEveryDigit(
 }
 
 /** Twice the top 16 bits of the magnitude, plus 1 if any lower bit is set. */
-function leadingDigits(values: v128): v128 {
-  const magnitude = f32x4.abs(values);
-  const roundedUp = i32x4.add(magnitude, i32x4.splat(0xffff));
+function leadingDigits(magnitude: v128, lowBits: v128): v128 {
+  const roundedUp = i32x4.add(magnitude, lowBits);
   return i32x4.add(i32x4.shr_u(magnitude, 16), i32x4.shr_u(roundedUp, 16));
 }
 
-function incrementFour(counts: usize, digits: v128): void {
-  const places = i32x4.add(i32x4.shl(digits, 2), i32x4.splat(<i32>counts));
+function incrementFour(counts: v128, digits: v128): void {
+  const places = i32x4.add(i32x4.shl(digits, 2), counts);
   const a = i32x4.extract_lane(places, 0);
   const b = i32x4.extract_lane(places, 1);
   const c = i32x4.extract_lane(places, 2);
@@ -41,8 +42,11 @@ function incrementFour(counts: usize, digits: v128): void {
 }
 
 export function countLeadingDigits(counts: usize, values: usize, count: usize): void {
+  const table = pinnedInteger(<i32>counts);
+  const mask = pinnedInteger(i32.MAX_VALUE);
+  const lowBits = pinnedInteger(0xffff);
   for (let at = values; at < values + (count << 2); at += 16) {
-    incrementFour(counts, leadingDigits(v128.load(at)));
+    incrementFour(table, leadingDigits(v128.and(v128.load(at), mask), lowBits));
   }
 }
 
@@ -65,8 +69,8 @@ export function countDigits(
     countEveryDigit(counts, values, count, shift, digitMask);
     return;
   }
-  const wanted = i32x4.splat(prefix);
-  const mask = i32x4.splat(prefixMask);
+  const wanted = pinnedInteger(prefix);
+  const mask = pinnedInteger(prefixMask);
   // Few values share the prefix, so find them 64 at a time and visit only those.
   for (let first: usize = 0; first < count; first += 64) {
     const span = min<usize>(64, count - first);

@@ -58,7 +58,7 @@ export function sumExponentials(values: usize, shift: f64, count: usize): f64 {
   const shifts = f64x2.splat(shift);
   let sum = zeros();
   for (let index: usize = 0; index < count; index += 2) {
-    const term = exponential(f64x2.sub(pairAt(values + (index << 2)), shifts));
+    const term = inline.always(exponential(f64x2.sub(pairAt(values + (index << 2)), shifts)));
     sum = f64x2.add(sum, within(term, index, count));
   }
   return sumOfPair(sum);
@@ -77,8 +77,14 @@ export function softmaxDivergence(
   const floors = f64x2.splat(floor);
   let sum = zeros();
   for (let index: usize = 0; index < count; index += 2) {
-    const p = f64x2.add(exponential(f64x2.sub(pairAt(left + (index << 2)), leftShifts)), floors);
-    const q = f64x2.add(exponential(f64x2.sub(pairAt(right + (index << 2)), rightShifts)), floors);
+    const p = f64x2.add(
+      inline.always(exponential(f64x2.sub(pairAt(left + (index << 2)), leftShifts))),
+      floors,
+    );
+    const q = f64x2.add(
+      inline.always(exponential(f64x2.sub(pairAt(right + (index << 2)), rightShifts))),
+      floors,
+    );
     // Over a row, q - p adds up to 0. Term by term, it cancels the error of the shifts.
     const term = f64x2.add(f64x2.mul(p, logarithm(f64x2.div(p, q))), f64x2.sub(q, p));
     sum = f64x2.add(sum, within(term, index, count));

@@ -1,18 +1,36 @@
 // Kernels of the merges that keep a part of each change. `../sparseKernels.ts` documents them.
-import { accumulate, countTrue, highPair, lowPair, sumOfCounts, sumOfPair, zeros } from './lanes';
+import {
+  accumulate,
+  countTrue,
+  highPair,
+  lowPair,
+  pinned,
+  pinnedFloat,
+  pinnedInteger,
+  sumOfCounts,
+  sumOfPair,
+  zeros,
+} from './lanes';
 
-function magnitudePair(at: usize): v128 {
-  return f32x4.add(f32x4.abs(v128.load(at)), f32x4.abs(v128.load(at, 16)));
+function magnitudePair(at: usize, mask: v128): v128 {
+  return f32x4.add(v128.and(v128.load(at), mask), v128.and(v128.load(at, 16), mask));
 }
 
 export function sumMagnitudes(values: usize, count: usize): f64 {
   const end = values + (count << 2);
+  const mask = pinnedInteger(i32.MAX_VALUE);
   let total = zeros();
   for (let at = values; at < end;) {
     // Float32 is exact enough for a short block.
     let block = zeros();
     for (const stop = min(end, at + 1024); at < stop; at += 64)
-      block = f32x4.add(block, f32x4.add(magnitudePair(at), magnitudePair(at + 32)));
+      block = f32x4.add(
+        block,
+        f32x4.add(
+          inline.always(magnitudePair(at, mask)),
+          inline.always(magnitudePair(at + 32, mask)),
+        ),
+      );
     total = f64x2.add(total, f64x2.add(lowPair(block), highPair(block)));
   }
   return sumOfPair(total);
@@ -34,12 +52,12 @@ export function keepBand(
   factor: f32,
   count: usize,
 ): void {
-  const low = i32x4.splat(lowBits);
-  const high = i32x4.splat(highBits);
-  const lowEnd = i32x4.splat(lowTieEnd - 1);
-  const highEnd = i32x4.splat(highTieEnd - 1);
-  const factors = f32x4.splat(factor);
-  const four = i32x4.splat(4);
+  const low = pinnedInteger(lowBits);
+  const high = pinnedInteger(highBits);
+  const lowEnd = pinnedInteger(lowTieEnd - 1);
+  const highEnd = pinnedInteger(highTieEnd - 1);
+  const factors = pinnedFloat(factor);
+  const four = pinnedInteger(4);
   let indices = i32x4(0, 1, 2, 3);
   for (let at = values; at < values + (count << 2); at += 16) {
     const value = v128.load(at);
@@ -53,7 +71,7 @@ export function keepBand(
 }
 
 export function keepWhereAtLeast(values: usize, scores: usize, least: f32, count: usize): void {
-  const limits = f32x4.splat(least);
+  const limits = pinnedFloat(least);
   for (let at: usize = 0; at < count << 2; at += 16) {
     const kept = f32x4.ge(v128.load(scores + at), limits);
     v128.store(values + at, v128.and(v128.load(values + at), kept));
@@ -68,9 +86,9 @@ export function varianceAcross(
   count: usize,
 ): void {
   const rowsEnd = rows + rowCount * stride;
-  const size = f64x2.splat(<f64>rowCount);
-  const share = f64x2.splat(1 / <f64>(rowCount * rowCount));
-  const largest = f64x2.splat(f32.MAX_VALUE);
+  const size = pinned(f64x2.splat(<f64>rowCount));
+  const share = pinned(f64x2.splat(1 / <f64>(rowCount * rowCount)));
+  const largest = pinned(f64x2.splat(f32.MAX_VALUE));
   for (let at: usize = 0; at < count << 2; at += 8) {
     // Measured from the first row, so that equal values give exactly 0.
     const first = lowPair(v128.load64_zero(rows + at));
@@ -95,7 +113,7 @@ export function meanOfElected(
   leastDivisor: f32,
   count: usize,
 ): void {
-  const least = f32x4.splat(leastDivisor);
+  const least = pinnedFloat(leastDivisor);
   for (let at: usize = 0; at < count << 2; at += 16) {
     let total = zeros();
     for (let row: usize = 0; row < rowCount; row++)
@@ -123,7 +141,7 @@ export function keepActive(
   count: usize,
 ): void {
   const rowsEnd = rows + rowCount * stride;
-  const limits = f32x4.splat(threshold);
+  const limits = pinnedFloat(threshold);
   for (let at: usize = 0; at < count << 2; at += 16) {
     let active = zeros();
     for (let row = rows; row < rowsEnd; row += stride) {
@@ -137,7 +155,7 @@ export function keepActive(
 }
 
 export function countOverlap(totals: usize, values: usize, counts: usize, count: usize): void {
-  const one = f32x4.splat(1);
+  const one = pinnedFloat(1);
   let shared = zeros();
   let unique = zeros();
   for (let at: usize = 0; at < count << 2; at += 16) {
@@ -151,8 +169,8 @@ export function countOverlap(totals: usize, values: usize, counts: usize, count:
 }
 
 export function shareOverlap(values: usize, counts: usize, boost: f32, count: usize): void {
-  const one = f32x4.splat(1);
-  const boosts = f32x4.splat(boost);
+  const one = pinnedFloat(1);
+  const boosts = pinnedFloat(boost);
   for (let at: usize = 0; at < count << 2; at += 16) {
     const value = v128.load(values + at);
     const active = v128.load(counts + at);
@@ -165,9 +183,9 @@ export function shareOverlap(values: usize, counts: usize, boost: f32, count: us
 }
 
 export function limitSteps(values: usize, limit: f32, leastSize: f32, count: usize): void {
-  const limits = f32x4.splat(limit);
-  const least = f32x4.splat(leastSize);
-  const one = f32x4.splat(1);
+  const limits = pinnedFloat(limit);
+  const least = pinnedFloat(leastSize);
+  const one = pinnedFloat(1);
   for (let at = values; at < values + (count << 2); at += 16) {
     const value = v128.load(at);
     const share = f32x4.div(limits, f32x4.pmax(f32x4.abs(value), least));

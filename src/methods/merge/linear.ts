@@ -1,5 +1,5 @@
 import { kernels } from '../../compute/kernels';
-import { allocateVector, copyVector } from '../../compute/memory';
+import { vectorOf } from '../../compute/memory';
 import { sum } from '../../compute/spans';
 import { parameterError } from '../parameters';
 import { defineMerge, normalizeParameter, WEIGHT } from './define';
@@ -31,11 +31,7 @@ export const linear = defineMerge<{ weight: number[]; normalize: boolean }>({
     if (!normalize) return weightedSum(chunk, weight);
     // Averaging the distances from the first expert leaves a weight that all share exactly as it is.
     const { experts, out, length } = chunk;
-    const distance = allocateVector();
-    copyVector(out, experts.first, length);
-    for (let expert = 1; expert < weight.length; expert++) {
-      kernels.subtract(distance, experts.pointers[expert], experts.first, length);
-      kernels.addScaled(out, out, distance, weight[expert] / sum(weight), length);
-    }
+    const shares = vectorOf(weight.map((share) => share / sum(weight)));
+    kernels.meanOfRows(out, ...experts.span, shares, length);
   },
 });

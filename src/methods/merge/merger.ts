@@ -4,7 +4,9 @@ import type { TensorSource } from '../../checkpoint/types';
 import { LARGEST_FLOAT32 } from '../../compute/dtypes';
 import { kernels, type Pointer } from '../../compute/kernels';
 import {
+  allocate,
   allocateVector,
+  bytesAt,
   CHUNK,
   copyVector,
   fillTail,
@@ -42,6 +44,7 @@ export class TensorMerger {
   private readonly onChanges: boolean;
   private readonly base: Pointer;
   private readonly importances: Rows;
+  private readonly stored = allocate(CHUNK * 2);
   private baseHolds?: Span;
 
   constructor(
@@ -86,43 +89,47 @@ export class TensorMerger {
 
   /** With `changes`, also keeps there the experts' changes as they were before the method. */
   combine(chunk: Span, prepared: unknown, changes?: Rows): void {
-    const { experts, importances, base, step, merged, method } = this;
+    this.merge(chunk, prepared, changes);
+    if (this.onChanges) return;
+    const { experts, base, step, merged } = this;
     const length = padded(chunk.count);
-    const { onChanges } = this;
-    experts.pointers.forEach((row, expert) => {
-      if (onChanges) this.loadChange(expert, chunk, row);
-      else this.loadWeights(expert, chunk, row);
-      if (this.order.fisher)
-        this.loadFisher(this.order.fisher[expert], chunk, importances.pointers[expert]);
-      if (changes && onChanges) copyVector(changes.pointers[expert], row, length);
-    });
-    const out = onChanges ? step : merged;
-    withScratch(() =>
-      method.combine(
-        {
-          ...chunk,
-          length,
-          tensor: this.order.tensor,
-          base,
-          experts,
-          importances,
-          out,
-          readChangeInto: this.readChangeInto,
-        },
-        this.order.parameters,
-        prepared,
-      ),
-    );
-
-    if (onChanges) kernels.addScaled(merged, base, step, this.lambda, length);
-    if (!kernels.allWithin(merged, -LARGEST_FLOAT32, LARGEST_FLOAT32, length))
-      this.settleNonFinite(chunk);
-    if (onChanges) return;
     kernels.subtract(step, merged, base, length);
     experts.pointers.forEach((row, expert) => {
       kernels.subtract(row, row, base, length);
       if (changes) copyVector(changes.pointers[expert], row, length);
     });
+  }
+
+  /** The part of `combine` that gives `merged`. */
+  merge(chunk: Span, prepared: unknown, changes?: Rows): void {
+    const { experts, importances, base, step, merged, method, onChanges, readChangeInto } = this;
+    const { tensor, parameters, fisher } = this.order;
+    const { start, count } = chunk;
+    const length = padded(count);
+    experts.pointers.forEach((row, expert) => {
+      if (onChanges) this.loadChange(expert, chunk, row);
+      else this.loadWeights(expert, chunk, row);
+      if (fisher) this.loadFisher(fisher[expert], chunk, importances.pointers[expert]);
+      if (changes && onChanges) copyVector(changes.pointers[expert], row, length);
+    });
+    const out = onChanges ? step : merged;
+    const loaded = {
+      start,
+      count,
+      length,
+      tensor,
+      base,
+      experts,
+      importances,
+      out,
+      readChangeInto,
+    };
+    withScratch(() => method.combine(loaded, parameters, prepared));
+
+    const finite = onChanges
+      ? kernels.addScaled(merged, base, step, this.lambda, length)
+      : kernels.allWithin(merged, -LARGEST_FLOAT32, LARGEST_FLOAT32, length);
+    if (!finite) this.settleNonFinite(chunk);
   }
 
   private readonly readChangeInto: ChangeReader = (expert, span, out) =>
@@ -144,7 +151,9 @@ export class TensorMerger {
     base = this.loadBase(chunk),
   ): Pointer {
     const source = this.order.experts[expert];
-    const present = this.readPresent(source, chunk, out);
+    const present = isSameTensor(source, this.order.base)
+      ? 0
+      : this.readPresent(source, chunk, out);
     if (present < chunk.count)
       floatsAt(out, padded(chunk.count)).set(
         floatsAt(base, padded(chunk.count)).subarray(present),
@@ -159,6 +168,7 @@ export class TensorMerger {
     out: Pointer,
     base = this.loadBase(chunk),
   ): Pointer {
+    if (this.loadBf16Change(this.order.experts[expert], chunk, out, base)) return out;
     this.loadWeights(expert, chunk, out, base);
     if (kernels.subtract(out, out, base, padded(chunk.count))) return out;
     const offset = floatsAt(out, chunk.count).findIndex((change) => !Number.isFinite(change));
@@ -166,6 +176,20 @@ export class TensorMerger {
       ? this.order.experts[expert]
       : undefined;
     throw nonFiniteError(culprit ?? this.order.base, chunk.start + offset);
+  }
+
+  /** The usual case, in one pass. Returns false if it is not that case. */
+  private loadBf16Change(
+    source: TensorSource | undefined,
+    { start, count }: Span,
+    out: Pointer,
+    base: Pointer,
+  ): boolean {
+    if (source?.dtype !== 'BF16' || !isAsStored(source)) return false;
+    if (start + count > source.count) return false;
+    const stored = bytesAt(this.stored, padded(count) * 2).fill(0, count * 2);
+    this.reader.readBytes(source, start * 2, stored.subarray(0, count * 2));
+    return kernels.subtractFromBf16(out, this.stored, base, padded(count)) === 1;
   }
 
   private loadFisher(source: TensorSource | undefined, chunk: Span, out: Pointer): void {
@@ -205,6 +229,25 @@ export class TensorMerger {
         throw nonFiniteError(this.order.experts[culprit] ?? this.order.base, start + offset);
     }
   }
+}
+
+function isAsStored({ coding, derived, factors }: TensorSource): boolean {
+  return !coding && !derived && !factors;
+}
+
+/** The first expert stands in for a missing base, and need not be read twice. */
+function isSameTensor(expert: TensorSource | undefined, base: TensorSource): boolean {
+  if (
+    expert?.path !== base.path ||
+    expert.count !== base.count ||
+    ![expert, base].every(isAsStored)
+  )
+    return false;
+  return (
+    'offset' in expert.storage &&
+    'offset' in base.storage &&
+    expert.storage.offset === base.storage.offset
+  );
 }
 
 function overflowError({ tensor }: TensorSource): InputError {

@@ -39,8 +39,11 @@ function mergeChunks({ order, part, sink, detailed }: SliceOrder, writer?: Tenso
     const changes = detailed ? new Rows(order.experts.length) : undefined;
     for (const chunk of split(slice, CHUNK)) {
       const length = padded(chunk.count);
-      merger.combine(chunk, prepared, changes);
-      tally.countVotes(merger.experts, merger.step, merger.method.winner, length);
+      // Votes are changes from a base.
+      if (order.tensor.hasBase || detailed) {
+        merger.combine(chunk, prepared, changes);
+        tally.countVotes(merger.experts, merger.step, merger.method.winner, length);
+      } else merger.merge(chunk, prepared);
       if (changes) {
         tally.countAgreement(merger.experts, length);
         tally.measureChangeKept(changes, merger.step, merger.lambda, length);
@@ -78,7 +81,7 @@ export const mergeValues = defineTask(
       const merger = new TensorMerger(reader, order);
       const values = new Float32Array(slice.count);
       for (const chunk of split(slice, CHUNK)) {
-        merger.combine(chunk, prepared);
+        merger.merge(chunk, prepared);
         values.set(floatsAt(merger.merged, chunk.count), chunk.start - slice.start);
       }
       return values;

@@ -1,4 +1,5 @@
 import { kernels } from '../../compute/kernels';
+import { vectorOf, withScratch } from '../../compute/memory';
 import { sum } from '../../compute/spans';
 import type { MergeChunk } from './define';
 
@@ -18,8 +19,5 @@ export function applyWeights({ experts, length }: MergeChunk, weights: number[])
 
 /** out = the sum of the experts' values, each times its factor. */
 export function weightedSum({ experts, out, length }: MergeChunk, factors: number[]): void {
-  experts.pointers.forEach((values, expert) => {
-    if (expert === 0) kernels.scale(out, values, factors[0], length);
-    else kernels.addScaled(out, out, values, factors[expert], length);
-  });
+  withScratch(() => kernels.sumRows(out, ...experts.span, vectorOf(factors), length));
 }

@@ -33,6 +33,12 @@ interface AceParameters {
   k_frac: number;
 }
 
+const INFLATION_ADVICE = {
+  mixed: 'The refinement of a mixed matrix grows with eps: lower that, or set branch to unmixed.',
+  unmixed:
+    'A small eps magnifies the differences between similar changes: raise it, or lower lambda.',
+};
+
 function meanOf(values: number[]): number {
   return sum(values) / values.length;
 }
@@ -196,13 +202,17 @@ export const ace = defineMatrixMerge<AceParameters>({
   charts: aceCharts,
 
   warnings(tensors) {
-    const inflated = tensors.filter(({ findings: { norm, energies } }) => {
-      // The margin is for the rounding of a change that is one expert's alone.
-      return Number(norm) > 1.000001 * sum((energies as number[]).map(Math.sqrt));
+    const inflated = tensors.filter(
+      ({ findings: { norm, energies } }) =>
+        Number(norm) > sum((energies as number[]).map(Math.sqrt)),
+    );
+    return Object.entries(INFLATION_ADVICE).flatMap(([branch, advice]) => {
+      const names = inflated
+        .filter(({ findings }) => findings.branch === branch)
+        .map(({ name }) => name);
+      return names.length > 0
+        ? `The merged change is larger than all the experts' changes together in ${formatList(names)}. ${advice}`
+        : [];
     });
-    if (inflated.length === 0) return [];
-    return [
-      `The merged change is larger than all the experts' changes together in ${formatList(inflated.map(({ name }) => name))}. Try branch=unmixed, or another eps: the refinement of a mixed matrix grows with it.`,
-    ];
   },
 });

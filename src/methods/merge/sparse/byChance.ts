@@ -1,9 +1,9 @@
 // Sparsifiers that drop changes at random.
-import { padded } from '../../../compute/memory';
-import { sparseKernels } from '../../../compute/sparseKernels';
+import { allocateZeroed, doublesAt, padded } from '../../../compute/memory';
+import { sparseKernels, type Key } from '../../../compute/sparseKernels';
 import { parameterError } from '../../parameters';
 import { densityParameter } from './density';
-import { drawLots, keysOf, lotLimit, type Key } from './draws';
+import { drawLots, keysOf, lotLimit } from './draws';
 import type { Densities, Sparsifier } from './pipeline';
 import { findRivals, slabOf } from './rivals';
 
@@ -19,14 +19,33 @@ export const atRandom: Sparsifier<Densities, Lottery> = {
     density.map((share, expert) => ({ ...keysOf(tensor, expert), density: share })),
 
   drop(change, { lots, density }, factor) {
-    const { values, count } = change;
-    sparseKernels.keepDrawn(
+    const { values, start, count } = change;
+    const [limit, length] = [lotLimit(density), padded(count)];
+    if (start % 2 === 0)
+      return sparseKernels.keepAtRandom(values, start / 2, ...lots, limit, factor, length);
+    // A tile may start in the middle of a word. With equal limits, the duel decides nothing.
+    sparseKernels.keepDrawnByDuel(
+      values,
       values,
       drawLots(lots, change),
-      lotLimit(density),
+      limit,
+      limit,
       factor,
+      length,
+    );
+  },
+
+  measure({ values, start, count }, { lots, density }) {
+    const totals = allocateZeroed(16);
+    sparseKernels.measureAtRandom(
+      totals,
+      values,
+      start / 2,
+      ...lots,
+      lotLimit(density),
       padded(count),
     );
+    return [...doublesAt(totals, 2)];
   },
 };
 

@@ -3,10 +3,8 @@ import { createHash } from 'node:crypto';
 import type { Pointer } from '../../../compute/kernels';
 import { allocateVector, padded } from '../../../compute/memory';
 import type { Span } from '../../../compute/spans';
-import { sparseKernels } from '../../../compute/sparseKernels';
+import { sparseKernels, type Key } from '../../../compute/sparseKernels';
 import type { TensorFacts } from '../define';
-
-export type Key = [number, number];
 
 /** Two independent streams: one decides who survives, the other whom an element is compared with. */
 export function keysOf({ seed, name }: TensorFacts, expert: number): { lots: Key; rivals: Key } {

@@ -1,7 +1,7 @@
 // The task-vector pipeline: sparsify each change, rescale it, weigh it, elect a sign and add up.
 import { kernels, type Pointer } from '../../../compute/kernels';
 import { CHUNK, padded, vectorOf, withScratch } from '../../../compute/memory';
-import { split, sum, whole, type Span } from '../../../compute/spans';
+import { addInto, split, sum, whole, type Span } from '../../../compute/spans';
 import { sparseKernels } from '../../../compute/sparseKernels';
 import { InputError } from '../../../protocol/errors';
 import type { MethodInfo, ParameterSpec } from '../../../protocol/methods';
@@ -34,6 +34,8 @@ export interface Sparsifier<Own, Plan> {
   plan(tensor: TensorPass, parameters: Own): Plan[];
   /** Zeroes what is dropped and multiplies the rest by `factor`. Only for a density inside (0, 1). */
   drop(change: Change, plan: Plan, factor: number): void;
+  /** A quicker way to the sums of magnitudes before and after `drop`, for a chunk with an even start. */
+  measure?(change: Change, plan: Plan): number[];
 }
 
 export interface Densities {
@@ -84,19 +86,26 @@ function measureGains<Own, Plan>(
   density: number[],
 ): number[] {
   const { readChangeInto } = tensor;
-  const norms = density.map(() => ({ before: 0, after: 0 }));
+  const measure = (change: Change, plan: Plan): number[] => {
+    if (sparsifier.measure) return sparsifier.measure(change, plan);
+    const before = sparseKernels.sumMagnitudes(change.values, padded(change.count));
+    sparsifier.drop(change, plan, 1);
+    return [before, sparseKernels.sumMagnitudes(change.values, padded(change.count))];
+  };
+  const norms = density.map(() => [0, 0]);
   for (const chunk of split(whole(tensor.count), CHUNK)) {
-    norms.forEach((norm, expert) => {
+    const { start, count } = chunk;
+    norms.forEach((totals, expert) => {
       if (!isPartial(density[expert])) return;
       const values = tensor.loadChange(expert, chunk);
-      norm.before += sparseKernels.sumMagnitudes(values, padded(chunk.count));
-      withScratch(() =>
-        sparsifier.drop({ ...chunk, values, expert, tensor, readChangeInto }, plans[expert], 1),
+      const change = { start, count, values, expert, tensor, readChangeInto };
+      addInto(
+        totals,
+        withScratch(() => measure(change, plans[expert])),
       );
-      norm.after += sparseKernels.sumMagnitudes(values, padded(chunk.count));
     });
   }
-  const gains = norms.map(({ before, after }) => (after < LEAST_NORM ? 1 : before / after));
+  const gains = norms.map(([before, after]) => (after < LEAST_NORM ? 1 : before / after));
   if (gains.every((gain) => Number.isFinite(Math.fround(gain)))) return gains;
   throw new InputError(
     `Tensor "${tensor.name}"`,

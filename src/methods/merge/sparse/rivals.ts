@@ -3,8 +3,8 @@
 // comparison stands in for the sort, and changes no probability.
 import type { Pointer } from '../../../compute/kernels';
 import { allocateVector, CHUNK, floatsAt, withScratch, wordsAt } from '../../../compute/memory';
-import { sparseKernels } from '../../../compute/sparseKernels';
-import { drawWords, type Key } from './draws';
+import { sparseKernels, type Key } from '../../../compute/sparseKernels';
+import { drawWords } from './draws';
 import type { Change } from './pipeline';
 
 /** A slab is the part of a tensor with one index along dimension 0: a row, if it is a matrix. */
