@@ -111,7 +111,7 @@ export async function runRecipe(
   const destination = destinationOf(out, force);
   const chain = await prepareRecipe(recipe, destination);
   checkDestination(destination, [...chain.inputs, ...(recipeFile ? [recipeFile] : [])]);
-  for (const sentence of chain.forecast ?? []) onForecast?.(sentence);
+  if (chain.forecast) onForecast?.(chain.forecast);
   const report = await writeAtomically(
     destination,
     chain.bytes,

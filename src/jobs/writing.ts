@@ -6,6 +6,8 @@ import type { Report } from '../protocol/merge';
 export interface Writing {
   /** About how much it writes. */
   bytes: number;
+  /** What it will take, where that is worth saying beforehand. */
+  forecast?: string;
   /** The files that it reads, which no output may replace. */
   inputs: string[];
   /** A model with the names, shapes and config of the result, to check later steps against. */

@@ -160,13 +160,13 @@ describe.each([
   test('a large model gets an estimate, or an error if a matrix cannot fit', async () => {
     const layer = { name: 'w', modulePath: 'w', shape: [4096, 14336], channelAxis: 0 };
     const planned = new Array(96).fill({ tensor: layer, experts: 3, parameters: {} });
-    expect(forecastSolves(method, planned, 64e9)).toEqual([
-      expect.stringMatching(/96 matrices takes roughly [\d.]+ (min|h) .* GB/),
-    ]);
+    expect(forecastSolves(method, planned, 64e9)).toEqual({
+      cost: expect.stringMatching(/96 matrices takes roughly [\d.]+ (min|h) .* GB/),
+    });
     expect(await refusal(() => forecastSolves(method, planned, 1e9))).toMatch(
       /"w".*4096 × 14336.*this machine has 1 GB/,
     );
-    expect(forecastOf(await planMerge(matrixStep(id, changes)))).toEqual([]);
+    expect(forecastOf(await planMerge(matrixStep(id, changes)))).toEqual({});
   });
 
   test('any number of threads gives the same bytes', async () => {

@@ -20,8 +20,15 @@ function mayBecomeRecipe(document: vscode.TextDocument): boolean {
   );
 }
 
+/** VS Code's own `appendText` makes every space unbreakable, so lines would wrap inside words. */
+function asMarkdown(text: string): string {
+  return text
+    .replace(/[^\p{L}\p{N}\s]/gu, (sign) => `&#${sign.codePointAt(0)};`)
+    .replace(/\n/g, '\n\n');
+}
+
 function helpOf({ help }: Explanation): vscode.MarkdownString | undefined {
-  return help === undefined ? undefined : new vscode.MarkdownString().appendText(help);
+  return help === undefined ? undefined : new vscode.MarkdownString(asMarkdown(help));
 }
 
 function completions({ worker }: Services): vscode.CompletionItemProvider {
@@ -62,8 +69,8 @@ function hovers({ worker }: Services): vscode.HoverProvider {
         offset: document.offsetAt(position),
       });
       if (!found) return undefined;
-      const heading = new vscode.MarkdownString(`\`${found.title}\``).appendText(
-        found.detail ? `: ${found.detail}` : '',
+      const heading = new vscode.MarkdownString(
+        `**${asMarkdown(found.title)}**${found.detail ? `: ${asMarkdown(found.detail)}` : ''}`,
       );
       return new vscode.Hover([heading, helpOf(found) ?? ''], rangeIn(document, found.range));
     },

@@ -1,4 +1,4 @@
-import { forecastSolves } from '../../methods/merge/matrix/forecast';
+import { forecastSolves, type Forecast } from '../../methods/merge/matrix/forecast';
 import { membersOf } from './lineup';
 import type { MergePlan } from './plan';
 
@@ -8,7 +8,7 @@ export function forecastOf({
   parameters,
   byTensor,
   lineup,
-}: Pick<MergePlan, 'method' | 'parameters' | 'byTensor' | 'lineup'>): string[] {
+}: Pick<MergePlan, 'method' | 'parameters' | 'byTensor' | 'lineup'>): Forecast {
   return forecastSolves(
     method,
     lineup.merged

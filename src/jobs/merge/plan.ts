@@ -23,8 +23,8 @@ export interface MergePlan {
   options: MergeOptions;
   seed: number;
   lineup: Lineup;
-  /** The notes on what it will take, which are worth saying before the work. */
-  forecast: string[];
+  /** What it will take, where that is worth saying before the work. It is among the notes too. */
+  forecast?: string;
   notes: string[];
   warnings: string[];
 }
@@ -51,16 +51,16 @@ export async function planMerge(asked: MergeStep, seed = 0): Promise<MergePlan> 
   if (base && !countsBase(method))
     warnings.push(`${base.name} is the base itself, so it brings no change of its own.`);
   const byTensor = varies ? resolveByTensor(step, method, lineup, { notes, warnings }) : undefined;
-  const forecast = forecastOf({ method, parameters: fixed, byTensor, lineup });
+  const { scope, cost } = forecastOf({ method, parameters: fixed, byTensor, lineup });
   return {
     method,
-    forecast,
+    forecast: cost,
     parameters: byTensor ? withoutVarying(fixed, byTensor) : fixed,
     byTensor,
     options,
     seed,
     lineup,
-    notes: [...notes, ...forecast, ...lineup.notes],
+    notes: [...notes, ...[scope, cost].filter((note) => note !== undefined), ...lineup.notes],
     warnings: [...warnings, ...lineup.warnings],
   };
 }

@@ -121,6 +121,22 @@ function namesAt(contents: unknown, path: Path): string[] {
   return isRecord(map) ? Object.keys(map) : [];
 }
 
+function adviceOnParameter(
+  name: string,
+  names: string[],
+  shared: string[],
+): Pick<Problem, 'advice' | 'correction'> {
+  if (shared.includes(name))
+    return { advice: 'It holds for all models: move it to the outer "parameters".' };
+  const nearest = suggestion(name, names);
+  const isLeftOver = MERGE_METHODS.some(({ parameters }) =>
+    parameters.some((spec) => spec.name === name),
+  );
+  return isLeftOver
+    ? { ...nearest, advice: `It belongs to other methods. ${nearest.advice}` }
+    : nearest;
+}
+
 export function unknownNames(contents: unknown, { methods, parameters }: Declared): Problem[] {
   const unknownMethods = methods.flatMap(({ path, methods: known }): Problem[] => {
     const [given, ids] = [valueAt(contents, path), known.map(({ id }) => id)];
@@ -145,9 +161,7 @@ export function unknownNames(contents: unknown, { methods, parameters }: Declare
         path: [...path, name],
         part: 'key',
         problem: `There is no parameter "${name}" for ${owner}.`,
-        ...(shared.includes(name)
-          ? { advice: 'It holds for all models: move it to the outer "parameters".' }
-          : suggestion(name, names)),
+        ...adviceOnParameter(name, names, shared),
       }));
   });
   return [...unknownMethods, ...unknownParameters];

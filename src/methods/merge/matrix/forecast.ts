@@ -16,13 +16,20 @@ export interface PlannedSolve {
   parameters: ResolvedParameters;
 }
 
-/** Notes on what is solved, and on how long a large model takes. Refuses one that cannot fit. */
+export interface Forecast {
+  /** What is solved, if not everything is. */
+  scope?: string;
+  /** Time and memory, for a large model. */
+  cost?: string;
+}
+
+/** Refuses a matrix that cannot fit in memory. */
 export function forecastSolves(
   method: MergeMethod,
   planned: PlannedSolve[],
   memory = machineMemory(),
-): string[] {
-  if (!isMatrixMethod(method)) return [];
+): Forecast {
+  if (!isMatrixMethod(method)) return {};
   let [solved, seconds, bytes] = [0, 0, 0];
   for (const { tensor, experts, parameters } of planned) {
     const cost = method.costOf(tensor, experts, parameters);
@@ -33,14 +40,10 @@ export function forecastSolves(
     bytes = Math.max(bytes, cost.bytes);
   }
   const matrices = plural(solved, 'matrix', 'matrices');
-  const notes: string[] = [];
+  const forecast: Forecast = {};
   if (solved < planned.length)
-    notes.push(
-      `${method.title} solves ${matrices}, and gives the mean of the changes to ${plural(planned.length - solved, 'other tensor')}.`,
-    );
+    forecast.scope = `${method.title} solves ${matrices}, and gives the mean of the changes to ${plural(planned.length - solved, 'other tensor')}.`;
   if (seconds >= SHORTEST_NOTED_SECONDS)
-    notes.push(
-      `Solving ${matrices} takes roughly ${formatDuration(seconds)} on two cores, and ${formatBytes(bytes)} of memory.`,
-    );
-  return notes;
+    forecast.cost = `Solving ${matrices} takes roughly ${formatDuration(seconds)} on two cores, and ${formatBytes(bytes)} of memory.`;
+  return forecast;
 }
