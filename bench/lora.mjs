@@ -11,7 +11,7 @@ const experts = readSuite('text') ?? refuse(`Build the suite first: ${SUITES.tex
 const base = join(suiteFolder('text'), 'base');
 
 const json = (...args) => JSON.parse(timeCli(...args, '--json').stdout);
-const accuracy = (model, data) => json('evaluate', model, '--data', data).tasks[0].result;
+const accuracy = (model, data) => json('evaluate', model, '--data', data).value;
 const percent = (share) => `${(100 * share).toFixed(1)}%`;
 const row = (cells) => console.log(`| ${cells.join(' | ')} |`);
 
