@@ -7,6 +7,18 @@ import { cliPath, root, runNode } from './project.mjs';
 const checking = process.argv.includes('--check');
 if (!checking) runNode('scripts/build.mjs');
 const { format, resolveConfig } = await import('prettier');
+const { buildSync } = await import('esbuild');
+
+function importSource(path) {
+  const options = { entryPoints: [join(root, path)], bundle: true, format: 'esm', write: false };
+  return import(
+    `data:text/javascript,${encodeURIComponent(buildSync(options).outputFiles[0].text)}`
+  );
+}
+
+function expertCount({ min, max }) {
+  return `${min === max ? 'exactly' : 'at least'} ${min} ${min === 1 ? 'expert' : 'experts'}`;
+}
 
 function parameterTable(specs) {
   const rows = specs.map(({ name, default: value, help, choices, perExpert }) => {
@@ -21,7 +33,12 @@ function parameterTable(specs) {
 }
 
 function section({ id, title, purpose, citation, needs, parameters }) {
-  const needed = [needs.base && 'a base', needs.fisher && 'Fisher values', needs.data && 'data']
+  const needed = [
+    needs.base && 'a base',
+    needs.experts && expertCount(needs.experts),
+    needs.fisher && 'Fisher values',
+    needs.data && 'data',
+  ]
     .filter(Boolean)
     .join(' and ');
   const facts = [purpose, needed && `Needs ${needed}.`].filter(Boolean).join(' ');
@@ -45,6 +62,10 @@ const parts = [
       return [...ofKind.flatMap(section), `## ${heading}`, parameterTable(ofKind[0].options)];
     },
   ),
+  '## `extract-lora`',
+  parameterTable((await importSource('src/protocol/lora.ts')).EXTRACTION_PARAMETERS),
+  '## `experts`',
+  parameterTable((await importSource('src/protocol/experts.ts')).EXPERT_PARAMETERS),
 ];
 const path = join(root, 'docs', 'methods.md');
 const text = await format(parts.filter(Boolean).join('\n\n'), {

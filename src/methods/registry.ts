@@ -4,10 +4,26 @@ import type { MethodInfo } from '../protocol/methods';
 import type { MergeMethod } from './merge/define';
 import { fisher } from './merge/fisher';
 import { fisherMedian, plainMedian } from './merge/fisherMedian';
+import { modelStock } from './merge/geometric/modelStock';
+import { namex } from './merge/geometric/namex';
+import { passthrough } from './merge/geometric/passthrough';
+import { nuslerp, slerp } from './merge/geometric/slerp';
+import { karcher, multislerp } from './merge/geometric/sphericalMeans';
 import { linear } from './merge/linear';
-import { GEOMETRIC_METHODS } from './merge/geometric';
-import { MATRIX_METHODS } from './merge/matrix';
-import { SPARSE_METHODS } from './merge/sparse';
+import { ace } from './merge/matrix/ace';
+import { tsv } from './merge/matrix/tsv';
+import { arceeFusion } from './merge/sparse/arceeFusion';
+import { nearSwap } from './merge/sparse/nearSwap';
+import { ram, ramPlus } from './merge/sparse/ram';
+import { sce } from './merge/sparse/sce';
+import {
+  breadcrumbs,
+  breadcrumbsTies,
+  dareLinear,
+  dareTies,
+  della,
+  dellaLinear,
+} from './merge/sparse/taskVectors';
 import { taskArithmetic } from './merge/taskArithmetic';
 import { ties } from './merge/ties';
 import type { QuantizeMethod } from './quantize/define';
@@ -25,9 +41,26 @@ export const MERGE_METHODS: MergeMethod[] = [
   fisher,
   taskArithmetic,
   linear,
-  ...MATRIX_METHODS,
-  ...SPARSE_METHODS,
-  ...GEOMETRIC_METHODS,
+  ace,
+  tsv,
+  namex,
+  dareTies,
+  dareLinear,
+  della,
+  dellaLinear,
+  breadcrumbs,
+  breadcrumbsTies,
+  sce,
+  ram,
+  ramPlus,
+  modelStock,
+  multislerp,
+  karcher,
+  nuslerp,
+  slerp,
+  nearSwap,
+  arceeFusion,
+  passthrough,
 ];
 
 /** In the order they are offered. They run in this order too. */

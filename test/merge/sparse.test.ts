@@ -1,6 +1,6 @@
 import { describe, expect, test } from 'vitest';
 import { CHUNK } from '../../src/compute/memory';
-import { SPARSE_METHODS } from '../../src/methods/merge/sparse';
+import { MERGE_METHODS } from '../../src/methods/registry';
 import { merge, mergeVectors, refusal, stepOf } from '../support/engine';
 import { eachElement, minus } from '../support/naive';
 import { expectValues, integers, noise, nudged, share, total } from '../support/numbers';
@@ -127,40 +127,44 @@ describe('Arcee Fusion', () => {
   });
 });
 
-describe.each(SPARSE_METHODS)('$id', ({ id, needs, parameters: specs }) => {
-  const parameters = Object.fromEntries(
-    specs.flatMap(({ name, suggested }) => (suggested === undefined ? [] : [[name, suggested]])),
-  );
-  const few = (experts) => experts.slice(0, needs.experts?.max);
-
-  test('leaves what no expert changed, and copes with the smallest tensors', async () => {
-    const model = (value) =>
-      modelFile({
-        frozen: Float32Array.of(0.1, -Infinity, 3),
-        scalar: tensor([value], []),
-        column: tensor([value, 1], [2, 1]),
-        empty: tensor([], [2, 0]),
-      });
-    const { tensors } = await merge(stepOf(id, model(1), few([model(2), model(3)]), parameters));
-    expectValues(tensors.frozen.values, Float32Array.of(0.1, -Infinity, 3));
-    for (const value of [...tensors.scalar.values, ...tensors.column.values]) {
-      expect(value).toBeGreaterThanOrEqual(1);
-      expect(value).toBeLessThanOrEqual(4);
-    }
-  });
-
-  test('names the expert that holds NaN', async () => {
-    const experts = few([tensor([1, NaN], [2], 'BF16'), [1, 1]]);
-    expect(await refusal(mergeVectors(id, { base: [0, 0], experts }, parameters))).toMatch(
-      /expert0.safetensors.*"w" has NaN or infinity at element 1/,
+const SPARSE = /^(dare|della|breadcrumbs|sce|ram|nearswap|arcee)/;
+describe.each(MERGE_METHODS.filter(({ id }) => SPARSE.test(id)))(
+  '$id',
+  ({ id, needs, parameters: specs }) => {
+    const parameters = Object.fromEntries(
+      specs.flatMap(({ name, suggested }) => (suggested === undefined ? [] : [[name, suggested]])),
     );
-  });
+    const few = (experts) => experts.slice(0, needs.experts?.max);
 
-  test('has at most a dozen candidates for tuning', () => {
-    const counts = specs.map(({ tuning }) => tuning?.values.length ?? 1);
-    expect(counts.reduce((product, count) => product * count, 1)).toBeLessThanOrEqual(12);
-  });
-});
+    test('leaves what no expert changed, and copes with the smallest tensors', async () => {
+      const model = (value) =>
+        modelFile({
+          frozen: Float32Array.of(0.1, -Infinity, 3),
+          scalar: tensor([value], []),
+          column: tensor([value, 1], [2, 1]),
+          empty: tensor([], [2, 0]),
+        });
+      const { tensors } = await merge(stepOf(id, model(1), few([model(2), model(3)]), parameters));
+      expectValues(tensors.frozen.values, Float32Array.of(0.1, -Infinity, 3));
+      for (const value of [...tensors.scalar.values, ...tensors.column.values]) {
+        expect(value).toBeGreaterThanOrEqual(1);
+        expect(value).toBeLessThanOrEqual(4);
+      }
+    });
+
+    test('names the expert that holds NaN', async () => {
+      const experts = few([tensor([1, NaN], [2], 'BF16'), [1, 1]]);
+      expect(await refusal(mergeVectors(id, { base: [0, 0], experts }, parameters))).toMatch(
+        /expert0.safetensors.*"w" has NaN or infinity at element 1/,
+      );
+    });
+
+    test('has at most a dozen candidates for tuning', () => {
+      const counts = specs.map(({ tuning }) => tuning?.values.length ?? 1);
+      expect(counts.reduce((product, count) => product * count, 1)).toBeLessThanOrEqual(12);
+    });
+  },
+);
 
 test('bfloat16 experts give what their values give in float32', async () => {
   const base = nudged(integers(LONG, 0, 50), 9);
