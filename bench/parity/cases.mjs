@@ -90,6 +90,8 @@ function casesOf(family) {
     model_stock_filter_wise: onBase('model_stock', three, { filter_wise: true }),
     nearswap: onBase('nearswap', listing([a]), { t: 0.01 }),
     arcee_fusion: onBase('arcee_fusion', listing([c])),
+    // peer.py runs this one in float64, where mergekit's divergences are more than rounding.
+    arcee_fusion_float64: onBase('arcee_fusion', listing([c])),
     sce: onBase('sce', three),
     sce_topk: onBase('sce', three, { select_topk: 0.4 }),
     ram: onBase('ram', three),

@@ -30,7 +30,10 @@ def merge(size, *cases):
         recipe = Path(f"{case}.yaml")
         out = Path("mergekit", case)
         shutil.rmtree(out, ignore_errors=True)
-        run_merge(MergeConfiguration.model_validate(yaml.safe_load(recipe.read_text())), str(out), options)
+        config = yaml.safe_load(recipe.read_text())
+        if case.endswith("_float64"):
+            config |= {"dtype": "float64", "out_dtype": "float32"}
+        run_merge(MergeConfiguration.model_validate(config), str(out), options)
         shutil.copy(recipe, out / "finished.yaml")
 
 

@@ -144,6 +144,10 @@ def write_fixture(scratch):
         before = copy.deepcopy(fresh.state_dict())
         merged = PeftModel.from_pretrained(fresh, folder).merge_and_unload().eval()
         after = merged.state_dict()
+        if base == "vit":
+            # Only its files have the names that the base has.
+            merged.save_pretrained(scratch / "merged")
+            before, after = (load_file(scratch / part / "model.safetensors") for part in (base, "merged"))
         saved = json.loads((folder / "adapter_config.json").read_text())
         cases[name] = {
             "base": base,

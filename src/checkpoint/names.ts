@@ -8,7 +8,7 @@ const DEEPEST_PREFIX = 4;
 const MOST_PREFIXES = 12;
 
 const INPUT_EMBEDDING =
-  /(^|\.)(word_embeddings?|embed_tokens|tok_embeddings|token_embedding|embed_in|wte|shared)\.weight$/;
+  /(^|\.)(word_embeddings?|embed_tokens|tok_embeddings|token_embedding|tokens_embed|embed_in|wte|shared)\.weight$/;
 const OUTPUT_EMBEDDING =
   /(^|\.)(lm_head(\.decoder)?|predictions\.decoder|vocab_projector|embed_out|(en|de)coder\.embed_tokens)\.weight$/;
 
@@ -94,10 +94,16 @@ export function matchTensors(reference: Checkpoint, other: Checkpoint): Counterp
 }
 
 export function inputEmbedding({ tensors }: Checkpoint): Tensor | undefined {
-  return tensors.find(
-    ({ name, shape }) =>
-      shape.length === 2 && INPUT_EMBEDDING.test(name) && !OUTPUT_EMBEDDING.test(name),
+  const tables = tensors.filter(
+    ({ name, shape }) => shape.length === 2 && INPUT_EMBEDDING.test(name),
   );
+  // A decoder's is a copy of the shared one, unless it is the only one, as in OPT and Whisper.
+  const own = tables.find(({ name }) => !OUTPUT_EMBEDDING.test(name));
+  return own ?? (tables.length === 1 ? tables[0] : undefined);
+}
+
+export function predictsTokens({ config }: Checkpoint): boolean {
+  return /CausalLM|LMHead|MaskedLM|ConditionalGeneration/.test(String(config?.architectures));
 }
 
 export function isOutputEmbedding(name: string): boolean {
@@ -107,7 +113,10 @@ export function isOutputEmbedding(name: string): boolean {
 /** Whether this is a matrix that models commonly tie to their input embedding. */
 export function mayBeTied(tensor: Tensor, embedding: Tensor | undefined): embedding is Tensor {
   return (
-    OUTPUT_EMBEDDING.test(tensor.name) && embedding !== undefined && sameShape(tensor, embedding)
+    OUTPUT_EMBEDDING.test(tensor.name) &&
+    embedding !== undefined &&
+    tensor !== embedding &&
+    sameShape(tensor, embedding)
   );
 }
 

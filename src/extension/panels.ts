@@ -93,7 +93,7 @@ export function connectPanel(
           const report = await writeOutput<ExpertsRunReport>(services, options, (force, inner) =>
             worker.request('writeDenseModel', { ...request, out, force }, inner),
           );
-          return report && { output: out, seconds: report.seconds };
+          return report && { ...report, output: out };
         }),
       openModel: async ({ path }) => openModels.open(await worker.request('locateModel', { path })),
       showStoredMerge: async ({ path }) => {

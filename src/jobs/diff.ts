@@ -12,6 +12,7 @@ import { scanHistogram } from '../analysis/histogram';
 import { scanRanges } from '../analysis/ranges';
 import { matrixOf, valueTile } from '../analysis/tiles';
 import type { Values } from '../analysis/values';
+import { findRecordedBase } from '../checkpoint/lora/base';
 import { isAdapter } from '../checkpoint/lora/contents';
 import { matchTensors, sameShape } from '../checkpoint/names';
 import { floatView } from '../checkpoint/quantized';
@@ -89,7 +90,7 @@ function foldAlike(pairing: Pairing, a: Checkpoint, b: Checkpoint, base?: Checkp
   }
 }
 
-/** A bare adapter goes onto the base, or else onto the other model without its own adapter. */
+/** A bare adapter goes onto the base: the one given, the other side's, its own, or else the other side. */
 async function openSides({ a, b, base }: DiffRequest): Promise<Checkpoint[]> {
   const sides = [await openAsStored(a), await openAsStored(b)];
   if (base !== undefined) {
@@ -97,7 +98,8 @@ async function openSides({ a, b, base }: DiffRequest): Promise<Checkpoint[]> {
     return [...(await openModels([a, b], origin)), origin];
   }
   const model = sides.find((side) => !isAdapter(side));
-  if (model) return openModels([a, b], model.adapted?.base ?? model);
+  const knowsItsBase = sides.some((side) => isAdapter(side) && findRecordedBase(side.path));
+  if (model) return openModels([a, b], model.adapted?.base ?? (knowsItsBase ? undefined : model));
   // Two adapters that cannot be applied still have their own tensors to compare.
   return openModels([a, b]).catch((error: unknown) => {
     if (error instanceof InputError) return sides;

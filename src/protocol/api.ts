@@ -188,7 +188,9 @@ export interface HostApi extends QueryApi {
   saveRecipe(request: { step: MergeStep }): void;
   runMerge(request: { step: MergeStep; out: string }): RunResult;
   extractAdapter(request: Omit<ExtractionRequest, 'force'>): ExtractionReport | null;
-  writeDenseModel(request: Omit<ExpertsRequest, 'force'> & { out: string }): RunResult;
+  writeDenseModel(
+    request: Omit<ExpertsRequest, 'force'> & { out: string },
+  ): (ExpertsRunReport & { output: string }) | null;
   openModel(request: { path: string }): void;
   showStoredMerge(request: { path: string }): void;
   /** Starts a plan for quantizing this model. */

@@ -37,6 +37,13 @@ export const EXTRACTION_PARAMETERS: ParameterSpec[] = [
     type: 'boolean',
     default: true,
   },
+  {
+    name: 'names',
+    help: "Name the modules as transformers 5 does in memory, or as the model's files do. For ViT and some others the two differ, and earlier releases need stored.",
+    type: 'text',
+    choices: ['current', 'stored'],
+    default: 'current',
+  },
 ];
 
 export interface ExtractionRequest {

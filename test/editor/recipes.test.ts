@@ -167,5 +167,6 @@ test('a mixture shows its experts, and is written as a dense model', async () =>
   await editor.photograph('experts');
   await panel.getByRole('button', { name: 'Write dense model' }).click();
   await panel.getByText(/^Written in/).waitFor();
+  await panel.getByText(/only a starting point/).waitFor();
   expect(written('mixture-dense', 'config.json').model_type).toBe('mistral');
 });

@@ -57,7 +57,7 @@ test("mergekit's base is no expert, and its dtype is the output's", () => {
     method: 'ties',
     base: 'base',
     experts: [{ model: 'a', parameters: { density: 0.5 } }],
-    parameters: { normalize: true, out_dtype: 'bfloat16' },
+    parameters: { normalize: true, out_dtype: 'bfloat16', untie: true },
   });
   expect(stepIn(`${MERGEKIT}out_dtype: float16`).parameters.out_dtype).toBe('float16');
 });
@@ -99,7 +99,7 @@ describe('mistakes are named, with their line', () => {
     ],
     ['a missing key', OURS.replace('model: b', 'name: b'), /line 8: .*model" is missing/],
     ['a wrong type', OURS.replace('base: base', 'base: [x]'), /line 5: .*base" is wrong/],
-    ['a repeated key', `${OURS}        density: 1\n`, /line 12: It is not valid YAML/],
+    ['a repeated key', `${OURS}        density: 1\n`, /line 12: The key "density" is given twice/],
     ['a tab', OURS.replace('      base', '\tbase'), /line 5: It is not valid YAML/],
     ['a lost anchor', OURS.replace('0.5', '*gone'), /not valid YAML/],
     ['a newer version', OURS.replace('1', '2'), /newer Weightsmith/],

@@ -3,6 +3,7 @@ import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { matchTensors } from '../../src/checkpoint/names';
 import { renderExtraction } from '../../src/cli/renderLora';
+import { diffModels } from '../../src/jobs/diff';
 import { extractAdapter } from '../../src/jobs/lora/extract';
 import { openModel } from '../../src/jobs/models';
 import { CancelledError } from '../../src/protocol/errors';
@@ -48,6 +49,7 @@ test.each([
     { task_type: 'SEQ_CLS', modules_to_save: expect.arrayContaining(['classifier']) },
   ],
   ['resnet', 'convolutions', { task_type: null }],
+  ['vit', 'renamed in memory', { modules_to_save: expect.arrayContaining(['classifier']) }],
 ])(
   'at full rank, %s with the adapter of a fine-tune like "%s" is that fine-tune',
   async (family, name, config) => {
@@ -185,4 +187,46 @@ test('bad input is refused before anything is written', async () => {
     /is a folder/,
   );
   expect(existsSync(out)).toBe(false);
+});
+
+test('modules get the names that PEFT finds in memory, unless the stored ones are asked for', async () => {
+  const base = baseFolder('vit');
+  const tuned = await fineTune(base, 'renamed in memory');
+  const targets = async (parameters) =>
+    readJson(join((await extract(tuned, base, parameters)).output, 'adapter_config.json'))
+      .target_modules;
+  expect(await targets({ modules: 'query' })).toEqual(['vit.layers.0.attention.q_proj']);
+  expect(await targets({ modules: 'query', names: 'stored' })).toEqual([
+    'vit.encoder.layer.0.attention.attention.query',
+  ]);
+});
+
+test.each([
+  ['fc.weight', { model_type: 'novel' }, /novel has not been checked/],
+  ['mlp.experts.0.w1.weight', { model_type: 'mixtral' }, /PEFT loses their change/],
+  ['fc.weight', { model_type: 'resnet', tf_padding: true }, /merge_and_unload/],
+])('%s in %j gets a warning about PEFT', async (name, config, warning) => {
+  const [tuned, base] = [changed(2), origin].map((weights) =>
+    modelFolder('model', { [name]: weights }, { 'config.json': config }),
+  );
+  expect((await extract(tuned, base)).warnings).toEqual([expect.stringMatching(warning)]);
+});
+
+test("a decoder's own embedding is carried as an embedding", async () => {
+  const [tuned, base] = [changed(2), origin].map((weights) =>
+    modelFile({ 'model.decoder.embed_tokens.weight': weights }),
+  );
+  const { output } = await extract(tuned, base);
+  expect(Object.keys(readSafetensors(join(output, 'adapter_model.safetensors')).tensors)).toContain(
+    'base_model.model.model.decoder.embed_tokens.lora_embedding_A',
+  );
+});
+
+test('compared with its fine-tune, an adapter goes onto its own base', async () => {
+  const [tuned, base] = [changed(2), origin].map((weights) => modelFile({ 'fc.weight': weights }));
+  const { overall } = await diffModels(
+    { a: (await extract(tuned, base)).output, b: tuned },
+    context,
+  );
+  expect(overall.relativeError).toBeLessThan(1e-6);
 });

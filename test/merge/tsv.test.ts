@@ -1,4 +1,5 @@
 import { expect, test } from 'vitest';
+import { merge, stepOf } from '../support/engine';
 import {
   build,
   compose,
@@ -8,10 +9,12 @@ import {
   plus,
   random,
   scaled,
+  stored,
   times,
   triplets,
 } from '../support/matrixMerge';
 import { expectValues } from '../support/numbers';
+import { modelFile } from '../support/safetensors';
 
 const tsv = (changes, parameters = {}) => mergeMatrices('tsv', changes, parameters);
 const square = (...values) => build(2, 2, (i, j) => values[2 * i + j]);
@@ -136,3 +139,11 @@ test.each([
     expectValues(overlaps('after'), build(6, 6, (i, j) => Number(i === j)).flat());
   },
 );
+
+test("a small change keeps its rank, whatever rounding the base's size adds to it", async () => {
+  const base = random(40, 40, 9);
+  const experts = [1, 2].map((seed) => plus(base, scaled(lowRank(40, 40, 2, seed), 1e-3)));
+  const [origin, ...tuned] = [base, ...experts].map((weights) => modelFile({ w: stored(weights) }));
+  const { report } = await merge(stepOf('tsv', origin, tuned));
+  expect(report.tensors[0].findings.ranks).toEqual([2, 2]);
+});

@@ -63,7 +63,7 @@ test('hover explains a key, a method, and a parameter with its range and default
     detail: 'TIES',
     help: expect.stringMatching(/elects a sign/),
   });
-  expect(hover('density').detail).toBe('a number, above 0 and at most 1; by default 1');
+  expect(hover('density').detail).toBe('a number, at least 0 and at most 1; by default 1');
   expect(hover('0.5')).toBeNull();
 });
 
@@ -82,6 +82,16 @@ describe('diagnostics', () => {
 
   test('a sound recipe has none, and says what it would do', async () => {
     expect(await review(TIES)).toEqual({ found: [], summary: 'TIES of 1 model · 46 weights' });
+  });
+
+  test('of two models with a parameter, the one at fault is underlined', async () => {
+    const { found } = await review(`merge_method: della
+base_model: base
+models:
+  - { model: a, parameters: { epsilon: 0.1 } }
+  - { model: b, parameters: { epsilon: 0.4 } }
+parameters: { density: 0.7 }`);
+    expect(found).toMatchObject([{ at: '0.4' }]);
   });
 
   test('all mistakes in the text are underlined at once', async () => {

@@ -61,7 +61,10 @@ test('a density may fall to 0 along a gradient', async () => {
 
 test('a filter that matches nothing and a parameter that does nothing are pointed out', async () => {
   const { report } = await run(
-    arithmetic('{ density: 0.5, weight: [{ filter: "mlp.*", value: 2 }] }', '{ int8_mask: true }'),
+    arithmetic(
+      '{ density: 0.5, weight: [{ filter: "mlp.*", value: 2 }, { value: 1 }] }',
+      '{ int8_mask: true }',
+    ),
   );
   expect(report.warnings).toEqual([expect.stringMatching(/filter "mlp.\*" matches no tensor/)]);
   expect(report.notes).toEqual([expect.stringMatching(/makes no use of density/)]);
@@ -115,4 +118,28 @@ test.each([
   ],
 ])('a mistake is named: %#', async (text, message) => {
   expect(await refusal(() => run(text))).toMatch(message);
+});
+
+test("the base's own parameters are not read, and one model may have a density of 0", async () => {
+  const { layers } = await run(`merge_method: ties
+base_model: base
+models:
+  - { model: base, parameters: { density: 7, normalize: true } }
+  - { model: a, parameters: { density: 0 } }
+  - { model: b }
+`);
+  expect(layers()).toEqual([200, 201, 202, 203]);
+});
+
+test('filters that leave a weight unset give a warning', async () => {
+  const warningsOf = async (shared) =>
+    (await run(arithmetic('{ weight: [{ filter: mlp, value: 0.3 }] }', shared))).report.warnings;
+  expect(await warningsOf('{}')).toEqual([expect.stringMatching(/No filter gives weight/)]);
+  expect(await warningsOf('{ weight: 0.5 }')).toEqual([]);
+});
+
+test('a key that is given twice is named', async () => {
+  expect(await refusal(run(`${arithmetic('{}')}base_model: b`))).toMatch(
+    /line 7: The key "base_model" is given twice/,
+  );
 });

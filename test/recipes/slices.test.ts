@@ -1,6 +1,7 @@
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { refusal } from '../support/engine';
+import { writeFile } from '../support/scratch';
 import { family, run, runFile } from './support';
 
 /** Each slice is a list of "model first end", with any further fields after it. */
@@ -113,4 +114,18 @@ test.each([
   [recipe('passthrough', [['a 0 2']], 'models: [{ model: a }]'), {}, /either "models" or "slices"/],
 ])('slices that cannot be stacked are refused: %#', async (text, models, message) => {
   expect(await refusal(() => run(text, family(models)))).toMatch(message);
+});
+
+test('lists of layer numbers in the config follow their layers', async () => {
+  const folder = family();
+  writeFile(join(folder, 'a', 'config.json'), '{"num_hidden_layers": 4, "moe_layers": [1, 3]}');
+  const { config } = await run(recipe('passthrough', [['a 0 2'], ['a 1 4']]), folder);
+  expect(config.moe_layers).toEqual([1, 2, 4]);
+});
+
+test("an embedding that the base's tokenizer does not fit is refused", async () => {
+  const text = recipe('passthrough', [['a 0 4']], 'base_model: base');
+  expect(await refusal(run(text, family({ a: { tokens: 5 } })))).toMatch(
+    /embedding of 5 tokens, and base a config and a tokenizer of 3/,
+  );
 });

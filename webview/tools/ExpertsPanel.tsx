@@ -13,6 +13,7 @@ import { host } from '../host';
 import { Facts, Failure, Loaded, Notices } from '../shared/layout';
 import { RunBar } from '../shared/RunBar';
 import { useQuery } from '../shared/useQuery';
+import { useOutcome } from './useOutcome';
 import { useToolForm } from './useToolForm';
 
 function ExpertsView({
@@ -60,6 +61,7 @@ export function ExpertsPanel({ draft }: { draft: ToolDraft }): VNode {
     (spec) => propagates || !PROPAGATION_PARAMETERS.includes(spec),
   );
   const parameters = form.valuesOf([...EXPERT_REPORT_PARAMETERS, ...denseSpecs]);
+  const [written, keep] = useOutcome<ExpertsReport>([model, base, parameters]);
   return (
     <div class="split merge">
       <aside>
@@ -82,13 +84,14 @@ export function ExpertsPanel({ draft }: { draft: ToolDraft }): VNode {
           onOut={form.setOut}
           run={
             query.value &&
-            ((out, call) => host.request('writeDenseModel', { model, base, out, parameters }, call))
+            ((out, call) =>
+              host.request('writeDenseModel', { model, base, out, parameters }, call).then(keep))
           }
         />
       </aside>
       <main class="page">
         {form.error !== undefined && <Failure error={form.error} />}
-        <Loaded query={query}>{(report) => <ExpertsView report={report} />}</Loaded>
+        <Loaded query={query}>{(report) => <ExpertsView report={written ?? report} />}</Loaded>
       </main>
     </div>
   );

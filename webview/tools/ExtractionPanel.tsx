@@ -1,5 +1,4 @@
 import type { VNode } from 'preact';
-import { useState } from 'preact/hooks';
 import type { ToolDraft } from '../../src/protocol/api';
 import { formatBytes, formatInteger, formatPercent } from '../../src/protocol/format';
 import { EXTRACTION_PARAMETERS, type ExtractionReport } from '../../src/protocol/lora';
@@ -8,6 +7,7 @@ import { host } from '../host';
 import { Icon } from '../shared/controls';
 import { Facts, Failure, Notices } from '../shared/layout';
 import { RunBar } from '../shared/RunBar';
+import { useOutcome } from './useOutcome';
 import { useToolForm } from './useToolForm';
 
 const MOST_NAMES_IN_HINT = 20;
@@ -56,8 +56,9 @@ function ExtractionView({ report }: { report: ExtractionReport }): VNode {
 /** Turns a fine-tune into a LoRA adapter, and shows how much of it that keeps. */
 export function ExtractionPanel({ draft }: { draft: ToolDraft }): VNode {
   const form = useToolForm(draft);
-  const [report, setReport] = useState<ExtractionReport>();
   const { model, base } = form;
+  // It stays while the rank changes, since its curve is what a rank is chosen by.
+  const [report, keep] = useOutcome<ExtractionReport>([model, base]);
   const parameters = form.valuesOf(EXTRACTION_PARAMETERS);
   return (
     <div class="split merge">
@@ -78,15 +79,8 @@ export function ExtractionPanel({ draft }: { draft: ToolDraft }): VNode {
           run={
             base === undefined
               ? undefined
-              : async (out, call) => {
-                  const result = await host.request(
-                    'extractAdapter',
-                    { model, base, out, parameters },
-                    call,
-                  );
-                  if (result) setReport(result);
-                  return result;
-                }
+              : (out, call) =>
+                  host.request('extractAdapter', { model, base, out, parameters }, call).then(keep)
           }
         />
       </aside>

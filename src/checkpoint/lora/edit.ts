@@ -72,7 +72,9 @@ export class Edit {
     const setting = base.config?.tie_word_embeddings;
     if (embedding === undefined || setting === false) return;
     if (!touched.some((name) => name === embedding || isOutputEmbedding(name))) return;
-    const heads = [...base.byName.keys(), ...touched].filter(isOutputEmbedding);
+    const heads = [...base.byName.keys(), ...touched].filter(
+      (name) => name !== embedding && isOutputEmbedding(name),
+    );
     if (heads.length === 0 && this.hasLanguageHead()) heads.push(LANGUAGE_HEAD);
     for (const name of new Set(heads)) {
       const stored = base.byName.get(name);

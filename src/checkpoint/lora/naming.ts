@@ -1,34 +1,13 @@
 // From the names that a model has in memory, which adapters use, to those in its files.
 import { InputError } from '../../protocol/errors';
 import type { Checkpoint } from '../types';
+import { storedNames } from './renames';
 
 export interface Naming {
   /** The base's name for a tensor, if it has that tensor. */
   find(name: string): string | undefined;
   /** The model prefix that only the adapter's names have, such as "bert."; else empty. */
   prefix: string;
-}
-
-/** transformers 5 renames ViT's modules as it loads them, and back as it saves them. */
-const VIT_MODULES = new Map([
-  ['attention.q_proj', 'attention.attention.query'],
-  ['attention.k_proj', 'attention.attention.key'],
-  ['attention.v_proj', 'attention.attention.value'],
-  ['attention.o_proj', 'attention.output.dense'],
-  ['mlp.fc1', 'intermediate.dense'],
-  ['mlp.fc2', 'output.dense'],
-]);
-
-function spellings(name: string): string[] {
-  return [
-    name,
-    name.replace(/\.weight$/, '.gamma').replace(/\.bias$/, '.beta'),
-    name.replace(
-      /\blayers\.(\d+)\.(.+)(?=\.\w+$)/,
-      (_, layer: string, module: string) =>
-        `encoder.layer.${layer}.${VIT_MODULES.get(module) ?? module}`,
-    ),
-  ];
 }
 
 function firstModules(names: Iterable<string>): string[] {
@@ -38,12 +17,16 @@ function firstModules(names: Iterable<string>): string[] {
 
 /** Either side may have a model prefix that the other lacks. */
 export function namingOf(base: Checkpoint, adapterPath: string, names: string[]): Naming {
+  const stored = storedNames([...base.byName.keys()]);
   const finder =
     (from: string, to: string): Naming['find'] =>
-    (name) =>
-      spellings(name.startsWith(from) ? to + name.slice(from.length) : name).find((spelling) =>
-        base.byName.has(spelling),
+    (name) => {
+      const moved = name.startsWith(from) ? to + name.slice(from.length) : name;
+      return (
+        stored.get(moved) ??
+        stored.get(moved.replace(/\.weight$/, '.gamma').replace(/\.bias$/, '.beta'))
       );
+    };
   const same = { find: finder('', ''), prefix: '' };
   const countFor = ({ find }: Naming): number => names.filter(find).length;
   const asTheyAre = countFor(same);

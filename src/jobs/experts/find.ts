@@ -151,8 +151,11 @@ function layerOf(model: Checkpoint, name: string, tensors: Tensor[]): SparseLaye
 
 /** First to last. */
 export function findSparseLayers(model: Checkpoint): SparseLayer[] {
-  const moduleOf = ({ name }: Tensor): string | undefined =>
-    (SEPARATE.exec(name) ?? FUSED.exec(name))?.[1];
+  const moduleOf = ({ name, shape }: Tensor): string | undefined => {
+    // Granite's shared layer and JetMoE's bias have such names, but no axis of experts.
+    const isPlain = shape.length < (name.endsWith('_linear.weight') ? 3 : 2);
+    return (SEPARATE.exec(name) ?? (isPlain ? null : FUSED.exec(name)))?.[1];
+  };
   const layers = [...groupBy(model.tensors, moduleOf)].flatMap(([name, tensors]) =>
     name === undefined ? [] : layerOf(model, name, tensors),
   );

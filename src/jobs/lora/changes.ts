@@ -4,7 +4,14 @@ import { addDifferences, compareSlice, NO_DIFFERENCE } from '../../analysis/diff
 import { placeOf } from '../../analysis/modules';
 import { scanRanges } from '../../analysis/ranges';
 import { haveSameBytes } from '../../checkpoint/copy';
-import { inputEmbedding, isOutputEmbedding, matchTensors, sameShape } from '../../checkpoint/names';
+import { currentName } from '../../checkpoint/lora/renames';
+import {
+  inputEmbedding,
+  isOutputEmbedding,
+  matchTensors,
+  predictsTokens,
+  sameShape,
+} from '../../checkpoint/names';
 import { signOfQuantization } from '../../checkpoint/quantized';
 import type { Checkpoint, Tensor } from '../../checkpoint/types';
 import { differByVocabulary, unequalVocabularies } from '../../checkpoint/vocabulary';
@@ -15,6 +22,7 @@ import { formatList, formatNumber, formatShape } from '../../protocol/format';
 import { ProgressMeter } from '../../protocol/progress';
 import { similarity, UNRELATED_BELOW } from '../merge/kinship';
 import { isFixed, mayBeAbsent } from '../merge/roles';
+import type { ExtractionOptions } from './plan';
 import { isHead, nameInMemory } from './roles';
 
 export interface Pair {
@@ -54,7 +62,11 @@ function checkExtractable(model: Checkpoint): void {
     );
 }
 
-export function pairUp(model: Checkpoint, base: Checkpoint): Pairing {
+export function pairUp(
+  model: Checkpoint,
+  base: Checkpoint,
+  names: ExtractionOptions['names'],
+): Pairing {
   [model, base].forEach(checkExtractable);
   const inBase = matchTensors(model, base);
   const vocabularies = unequalVocabularies(model, base);
@@ -62,13 +74,16 @@ export function pairUp(model: Checkpoint, base: Checkpoint): Pairing {
   const pairing: Pairing = { pairs: [], buffers: [], tied: false, notes: [], warnings: [] };
   const problems: string[] = [];
   const mayBeTied = embedding && model.config?.tie_word_embeddings !== false;
+  const isOutput = (tensor: Tensor): boolean =>
+    tensor !== embedding && isOutputEmbedding(tensor.name);
   for (const tuned of model.tensors) {
     const match = inBase.get(tuned);
     const fits = match && sameShape(tuned, match);
-    const pair = { name: nameInMemory(model, tuned), tuned, base: fits ? match : undefined };
+    const known = nameInMemory(model, tuned);
+    const name = names === 'current' ? currentName(known, model.config?.model_type) : known;
+    const pair = { name, tuned, base: fits ? match : undefined };
     if (isFixed(tuned)) pairing.buffers.push(pair);
-    else if (mayBeTied && isOutputEmbedding(tuned.name) && haveSameBytes(tuned, embedding))
-      pairing.tied = true;
+    else if (mayBeTied && isOutput(tuned) && haveSameBytes(tuned, embedding)) pairing.tied = true;
     else pairing.pairs.push(pair);
     if (fits || isFixed(tuned) || isHead(pair.name)) continue;
     if (match && !differByVocabulary(tuned, match, vocabularies))
@@ -89,11 +104,7 @@ export function pairUp(model: Checkpoint, base: Checkpoint): Pairing {
     );
   }
 
-  const predictsTokens = /CausalLM|LMHead|MaskedLM|ConditionalGeneration/.test(
-    String(model.config?.architectures),
-  );
-  if (mayBeTied && predictsTokens && !model.tensors.some(({ name }) => isOutputEmbedding(name)))
-    pairing.tied = true;
+  if (mayBeTied && predictsTokens(model) && !model.tensors.some(isOutput)) pairing.tied = true;
   const lacking = unmatched.filter((tensor) => !mayBeAbsent(tensor)).map(({ name }) => name);
   if (lacking.length > 0)
     pairing.warnings.push(

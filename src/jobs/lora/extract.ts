@@ -1,21 +1,17 @@
 // Turns a fine-tune into a LoRA adapter for its base.
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { groupBy } from '../../analysis/modules';
-import { HEAD_SETTINGS } from '../../checkpoint/lora/modelConfig';
-import { inputEmbedding } from '../../checkpoint/names';
 import {
   checkDestination,
   destinationOf,
   REPORT_FILE,
   writeAtomically,
 } from '../../checkpoint/staging';
-import type { Checkpoint } from '../../checkpoint/types';
 import type { Context } from '../../compute/context';
 import { sum } from '../../compute/spans';
 import { resolveParameters } from '../../methods/parameters';
 import { InputError } from '../../protocol/errors';
-import { formatBytes, formatList, plural } from '../../protocol/format';
+import { plural } from '../../protocol/format';
 import {
   EXTRACTION_PARAMETERS,
   EXTRACTION_VERSION,
@@ -25,66 +21,12 @@ import {
 import type { ParameterValues } from '../../protocol/methods';
 import { ProgressMeter } from '../../protocol/progress';
 import { openModel } from '../models';
-import { measureChanges, pairUp, type Pairing } from './changes';
+import { measureChanges, pairUp } from './changes';
 import { extractionCharts, type Spectrum } from './charts';
 import { factorize } from './factor';
 import { AdapterWriter } from './output';
 import { moduleChooser, planExtraction, type ExtractionOptions, type ExtractionPlan } from './plan';
-
-const WITHOUT_EFFECT =
-  /^_|dropout|pdrop|dtype$|_token_id$|^(architectures|transformers_version|use_cache|vocab_size|tie_word_embeddings)$/;
-
-function settingsWarnings(
-  { config: ours = {} }: Checkpoint,
-  { config: theirs = {} }: Checkpoint,
-): string[] {
-  const unlike = Object.keys(ours).filter(
-    (key) =>
-      key in theirs &&
-      !WITHOUT_EFFECT.test(key) &&
-      !HEAD_SETTINGS.includes(key) &&
-      JSON.stringify(ours[key]) !== JSON.stringify(theirs[key]),
-  );
-  return unlike.length > 0
-    ? [
-        `An adapter cannot carry these settings, which differ from the base's config: ${formatList(unlike)}.`,
-      ]
-    : [];
-}
-
-function remarksOn(
-  model: Checkpoint,
-  base: Checkpoint,
-  pairing: Pairing,
-  { factored, whole, leftOut }: ExtractionPlan,
-): Pick<ExtractionReport, 'notes' | 'warnings'> {
-  const notes = [...pairing.notes];
-  const warnings = [
-    ...model.warnings,
-    ...base.warnings,
-    ...pairing.warnings,
-    ...settingsWarnings(model, base),
-  ];
-  for (const [reason, changes] of groupBy(leftOut, (change) => change.reason)) {
-    const names = formatList(
-      changes.map(({ name }) => name),
-      3,
-    );
-    warnings.push(
-      `The change of ${plural(changes.length, 'tensor')} is left out (${reason}): ${names}.`,
-    );
-  }
-  const embedding = inputEmbedding(model);
-  if (pairing.tied && factored.some(({ ofEmbedding }) => ofEmbedding))
-    warnings.push(
-      'The embedding is tied to the output layer, which PEFT changes only in merge_and_unload(). To run the adapter unmerged, set embeddings=whole.',
-    );
-  else if (pairing.tied && embedding && whole.some(({ tuned }) => tuned === embedding))
-    notes.push(
-      `The embedding (${formatBytes(embedding.bytes)}) is saved whole, which keeps it tied to the output layer.`,
-    );
-  return { notes, warnings };
-}
+import { remarksOn } from './remarks';
 
 function mostBytes({ factored, whole }: ExtractionPlan, rank: number): number {
   const ofFactors = factored.map(({ tuned: { shape, count } }) => {
@@ -117,7 +59,7 @@ export async function extractAdapter(
   const base = await openModel(request.base);
   const model = await openModel(request.model, base);
   checkDestination(destination, [...model.stamps.keys(), ...base.stamps.keys()]);
-  const pairing = pairUp(model, base);
+  const pairing = pairUp(model, base, options.names);
   const isChosen = moduleChooser(options.modules, pairing.pairs);
   const changes = await measureChanges(pairing.pairs, context);
   const plan = planExtraction(model, pairing, changes, options, isChosen);
@@ -166,7 +108,7 @@ export async function extractAdapter(
         ...matrices.map(({ change, kept }) => change ** 2 * (1 - kept)),
         ...plan.leftOut.map(({ squared }) => squared),
       ];
-      const { notes, warnings } = remarksOn(model, base, pairing, plan);
+      const { notes, warnings } = remarksOn(model, base, pairing, plan, options);
       const short = matrices.filter(({ kept }) => kept < (options.energy ?? 0) - 1e-6).length;
       if (short > 0)
         notes.push(

@@ -13,6 +13,7 @@ export interface ExtractionOptions {
   modules?: string;
   embeddings: 'auto' | 'lora' | 'whole' | 'skip';
   save_whole: boolean;
+  names: 'current' | 'stored';
 }
 
 export interface Factored extends Change {
@@ -30,22 +31,21 @@ export interface ExtractionPlan {
 }
 
 /** Whether a tensor lies in one of the modules that the `modules` parameter names. */
-export function moduleChooser(
-  modules: string | undefined,
-  pairs: Pair[],
-): (name: string) => boolean {
+export function moduleChooser(modules: string | undefined, pairs: Pair[]): (pair: Pair) => boolean {
   if (modules === undefined) return () => true;
+  const matches = (expression: RegExp, { name, tuned }: Pair): boolean =>
+    expression.test(name) || expression.test(tuned.name);
   const expressions = modules.split(',').map((pattern) => {
     const source = pattern
       .trim()
       .replace(/[^\w*]/g, '\\$&')
       .replace(/\*+/g, '.*');
     const expression = new RegExp(`(^|\\.)${source}(\\.|$)`);
-    if (pairs.some(({ name }) => expression.test(name))) return expression;
+    if (pairs.some((pair) => matches(expression, pair))) return expression;
     const problem = `"${pattern.trim()}" matches no tensor.`;
     throw parameterError('modules', problem, 'Name a module such as q_proj.');
   });
-  return (name) => expressions.some((expression) => expression.test(name));
+  return (pair) => expressions.some((expression) => matches(expression, pair));
 }
 
 function withAncestors(module: string): string[] {
@@ -74,7 +74,7 @@ export function planExtraction(
   { tied, buffers }: Pairing,
   changes: Change[],
   options: ExtractionOptions,
-  isChosen: (name: string) => boolean,
+  isChosen: (pair: Pair) => boolean,
 ): ExtractionPlan {
   const embedding = inputEmbedding(model);
   const plan: ExtractionPlan = {
@@ -94,7 +94,7 @@ export function planExtraction(
     else if (squared === 0) plan.unchanged++;
     else if (kind === 'embedding' && embeddings === 'skip') leaveOut('embeddings=skip');
     else if (kind === 'embedding' && embeddings === 'whole') carried.push(change);
-    else if (kind && !isChosen(name) && !(kind === 'embedding' && embeddings === 'lora'))
+    else if (kind && !isChosen(change) && !(kind === 'embedding' && embeddings === 'lora'))
       leaveOut('not among the modules');
     else if (kind === 'embedding' && embeddings === 'auto' && tied) carried.push(change);
     else if (kind) plan.factored.push({ ...change, base, ofEmbedding: kind === 'embedding' });

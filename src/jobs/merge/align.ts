@@ -4,6 +4,7 @@ import {
   inputEmbedding,
   matchTensors,
   mayBeTied,
+  predictsTokens,
   sameShape,
   type Counterparts,
 } from '../../checkpoint/names';
@@ -142,14 +143,12 @@ function sortOutMissing(
   const { counterparts, checkpoint } = expert;
   const embedding = inputEmbedding(base);
   const lent = embedding && counterparts.get(embedding);
+  // A config leaves the setting out where it is the architecture's default.
+  const isTied = (checkpoint.config?.tie_word_embeddings ?? predictsTokens(checkpoint)) === true;
   const missing: Tensor[] = [];
   for (const tensor of base.tensors) {
     if (counterparts.has(tensor) || isHead(tensor) || isFixed(tensor)) continue;
-    if (
-      lent &&
-      mayBeTied(tensor, embedding) &&
-      (checkpoint.config?.tie_word_embeddings === true || haveSameBytes(tensor, embedding))
-    ) {
+    if (lent && mayBeTied(tensor, embedding) && (isTied || haveSameBytes(tensor, embedding))) {
       counterparts.set(tensor, lent);
       expert.notes.push(`${expert.name}: its embedding stands in for the tied ${tensor.name}.`);
     } else if (mayBeAbsent(tensor) || (base.format === 'onnx' && tensor.count === 1))

@@ -41,7 +41,7 @@ export function chooseMethod(step: MergeStep, notes: string[], warnings: string[
   if (asked.needs.base && step.base === undefined && !step.slices?.some(({ base }) => base))
     fail(
       'It needs the base model.',
-      'Name the model that the experts were fine-tuned from, with --base.',
+      'Name the model that the experts were fine-tuned from: with --base, or in the recipe.',
     );
 
   const problem = step.slices ? undefined : expertCountProblem(asked, step.experts.length);

@@ -6,9 +6,10 @@ import type { MergeStep } from '../../protocol/recipe';
 import { RecentCache } from '../cache';
 import { cacheKey, openModel, openModels } from '../models';
 import { checkMergeable } from './align';
-import { lineUp, type Lineup, type MergeInputs } from './lineup';
+import type { Lineup, MergeInputs } from './lineup';
 import type { MergeOptions } from './options';
 import { lineUpSlices, type OpenSlice } from './slices';
+import { lineUpWithHeads } from './untying';
 
 // Moving a slider changes the parameters but not the lineup, which is the part that reads files.
 const lineups = new RecentCache<Lineup>(4);
@@ -77,8 +78,15 @@ export async function openLineup(
   };
   if (!step.slices && !step.tokenizer && step.chat_template === undefined) {
     const models = [base, ...inputs.experts, ...(inputs.fisher ?? [])];
-    const key = cacheKey(models, inputs.names, options.head, options.heads, options.vocabulary);
-    return lineups.remember(key, () => lineUp(inputs, options));
+    const key = cacheKey(
+      models,
+      inputs.names,
+      options.head,
+      options.heads,
+      options.vocabulary,
+      options.untie,
+    );
+    return lineups.remember(key, () => lineUpWithHeads(inputs, options));
   }
 
   const slices = await openSlices(step, inputs);
@@ -99,7 +107,7 @@ export async function openLineup(
   }));
   const lineup = step.slices
     ? lineUpSlices(matched, matchedSlices, method, options)
-    : lineUp(matched, options);
+    : lineUpWithHeads(matched, options);
   return {
     ...lineup,
     inputs: { ...lineup.inputs, otherBases },

@@ -81,7 +81,7 @@ export function reconcileVocabulary(
     throw new InputError(
       expert.path,
       `${sizes}. ${evidence}`,
-      'It was fine-tuned from another base; merge only experts of this one.',
+      'If it was fine-tuned from this base, match the rows by token with a tokenizer section in a recipe.',
     );
   }
   const difference = formatInteger(Math.abs(expertRows - baseRows));

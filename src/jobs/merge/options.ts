@@ -37,6 +37,12 @@ export const MERGE_OPTIONS: ParameterSpec[] = [
     default: 'base',
   },
   {
+    name: 'untie',
+    help: "Where the base's output layer is its embedding and an expert's is not, merge the output layers too, as mergekit's recipes do. If false, the expert's is kept as its head.",
+    type: 'boolean',
+    default: false,
+  },
+  {
     name: 'out_dtype',
     help: "The type of the merged weights. By default the base's.",
     type: 'text',
@@ -51,6 +57,7 @@ export interface MergeOptions {
   head?: string;
   heads?: string;
   vocabulary: 'base' | 'refuse';
+  untie?: boolean;
   out_dtype?: string;
   shard_size: number;
 }

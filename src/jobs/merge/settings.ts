@@ -20,7 +20,10 @@ import { depthsOf } from './layers';
 import { membersOf, type Lineup, type MergedTensor } from './lineup';
 import { MERGE_DATA_OPTIONS, MERGE_OPTIONS } from './options';
 
-/** An expert may sit out some tensors with a density of 0, though not the whole merge. */
+/** mergekit has no default for these, so a filter that leaves them unset is probably a slip. */
+const REQUIRED = ['weight', 't'];
+
+/** A density of 0 makes sense for one expert or tensor, though not for a whole merge. */
 export function forOneTensor(spec: ParameterSpec): ParameterSpec {
   return spec.name === 'density' ? { ...spec, above: undefined, min: 0 } : spec;
 }
@@ -101,9 +104,10 @@ export function resolveFixed(
       settings,
       (name, setting) => !inert.includes(name) && !(Array.isArray(setting) && isKnown(name)),
     ) as ParameterValues;
+  const oneSitsOut = step.experts.some(({ parameters }) => parameters?.density === 0);
   return resolveParameters(
     step.method,
-    [...method.parameters, ...options],
+    [...(oneSitsOut ? method.parameters.map(forOneTensor) : method.parameters), ...options],
     fixed(step.parameters),
     step.experts.map(({ parameters }) => fixed(parameters)),
   );
@@ -143,6 +147,10 @@ export function resolveByTensor(
   const depths = depthsOf(lineup.template.tensors);
   const settled = new Map<string, ResolvedParameters>();
   const remarks: string[] = [];
+  const filtered = REQUIRED.filter((name) =>
+    scopesOf(step).some((scope) => name in scope && isFiltered(scope[name])),
+  );
+  const unset = new Map<string, string>();
 
   function resolve(tensor: MergedTensor): ResolvedParameters {
     const { target, slice } = tensor;
@@ -169,6 +177,9 @@ export function resolveByTensor(
       ];
       return valuesFor(scopes, sourceName(tensor, expert), depth);
     });
+    for (const name of filtered)
+      if (!(name in shared) && own.some((values) => !(name in values)))
+        unset.set(name, target.name);
     const key = JSON.stringify([shared, own]);
     if (!settled.has(key)) {
       const given = resolveParameters(step.method, specs, shared, own);
@@ -192,6 +203,12 @@ export function resolveByTensor(
     }
   }
   notes.push(...new Set(remarks));
-  warnings.push(...unusedFilters(step, lineup));
+  warnings.push(
+    ...unusedFilters(step, lineup),
+    ...[...unset].map(
+      ([name, tensor]) =>
+        `No filter gives ${name} a value for tensors such as ${tensor}, which get its default. Add an entry without a filter.`,
+    ),
+  );
   return byTensor;
 }

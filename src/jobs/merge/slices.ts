@@ -109,14 +109,18 @@ function sourcesChart(runs: Run[], names: Map<Checkpoint, string>): CurveChart {
   };
 }
 
-function checkVocabulary(output: Checkpoint, head: string | undefined): void {
-  const [rows, headRows] = [inputEmbedding(output), output.byName.get(head ?? '')].map(
-    (tensor) => tensor?.shape[0],
-  );
-  if (rows === undefined || headRows === undefined || rows === headRows) return;
+/** `donor` gives the output its config and its tokenizer. */
+function checkVocabulary(output: Checkpoint, head: string | undefined, donor: Checkpoint): void {
+  const rows = inputEmbedding(output)?.shape[0];
+  const [what, other] =
+    [
+      ['the last a head', output.byName.get(head ?? '')] as const,
+      [`${donor.label} a config and a tokenizer`, inputEmbedding(donor)] as const,
+    ].find(([, tensor]) => tensor && tensor.shape[0] !== rows) ?? [];
+  if (rows === undefined || !other) return;
   throw new InputError(
     'The slices',
-    `The first gives an embedding of ${formatInteger(rows)} tokens, and the last a head of ${formatInteger(headRows)}.`,
+    `The first gives an embedding of ${formatInteger(rows)} tokens, and ${what} of ${formatInteger(other.shape[0])}.`,
     'Add a tokenizer section, which matches their rows by token.',
   );
 }
@@ -197,7 +201,7 @@ export function lineUpSlices(
 
   const base = inputs.base && viewOf(inputs.base, true);
   const experts = inputs.experts.map((expert) => viewOf(expert));
-  checkVocabulary(base ?? experts[0], head);
+  checkVocabulary(base ?? experts[0], head, donor);
   const lineup = lineUp({ ...inputs, base, experts }, options);
   for (const tensor of lineup.merged) tensor.slice = places.get(tensor.target.name);
   const names = new Map(

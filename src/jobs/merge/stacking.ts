@@ -8,8 +8,12 @@ import { layerPlaces } from './layers';
 
 const BEFORE_LAYERS =
   /embed(?!_out)|(^|\.)(wte|wpe|shared|cls_token|mask_token|project_in|norm_pre|stem)(\.|$)/;
-const OUTPUT_HEAD = /(^|\.)(lm_head|embed_out)\.weight$/;
+export const OUTPUT_HEAD = /(^|\.)(lm_head|embed_out)\.weight$/;
 const LAYER_COUNT_KEYS = ['num_hidden_layers', 'n_layer', 'n_layers', 'num_layers', 'num_layer'];
+
+/** Lists of the numbers of some layers, as opposed to those with an entry for each. */
+const LAYER_NUMBERS =
+  /^(moe|mlp_only|cross_attention)_layers$|_(layer_indices|layer_ids|attn_idxs)$/;
 
 export interface StackedModel {
   checkpoint: Checkpoint;
@@ -104,9 +108,15 @@ export function restackedConfig(
   origins: { model: StackedModel; index: number }[],
 ): ModelConfig {
   const counts = LAYER_COUNT_KEYS.filter((key) => config[key] === layers.length);
-  const lists = Object.entries(config).flatMap(([key, list]) => {
-    if (!Array.isArray(list) || list.length !== layers.length || !/layer|pattern/.test(key))
-      return [];
+  const lists = Object.entries(config).flatMap(([key, list]): (readonly [string, unknown[]])[] => {
+    if (!Array.isArray(list)) return [];
+    if (LAYER_NUMBERS.test(key)) {
+      const numbers = origins.flatMap(({ model, index }, layer) =>
+        [model.checkpoint.config?.[key] ?? list].flat().includes(index) ? layer : [],
+      );
+      return [[key, numbers] as const];
+    }
+    if (list.length !== layers.length || !/layer|pattern/.test(key)) return [];
     const entries = origins.map(({ model, index }): unknown => {
       const own = model.checkpoint.config?.[key];
       return Array.isArray(own) && own.length === model.layers.length

@@ -1,9 +1,11 @@
 // The methods and parameters that may be named at each place of a recipe, and checks of those that are.
+import { isDeepStrictEqual } from 'node:util';
 import { isRecord } from '../../checkpoint/files';
 import { resolveValue } from '../../methods/parameters';
 import { MERGE_METHODS, QUANTIZE_METHODS } from '../../methods/registry';
 import { InputError } from '../../protocol/errors';
 import type { MethodInfo, ParameterSpec } from '../../protocol/methods';
+import { countsBase } from '../merge/choice';
 import { MERGE_DATA_OPTIONS, MERGE_OPTIONS } from '../merge/options';
 import { forOneTensor } from '../merge/settings';
 import { LAYER_OPTIONS, QUANTIZE_OPTIONS } from '../quantize/options';
@@ -28,6 +30,8 @@ export interface ParameterPlace {
   inert: string[];
   /** The method's parameters that belong further out. */
   shared: string[];
+  /** As in mergekit, nothing that stands there is read. */
+  isDropped?: boolean;
 }
 
 export interface Declared {
@@ -69,7 +73,16 @@ function mergePlaces(contents: unknown, step: Path, dialect: Dialect): Declared 
     methods,
     parameters: [
       outer(step, [...all, ...MERGE_OPTIONS, ...MERGE_DATA_OPTIONS]),
-      ...itemsAt(contents, [...step, expertsKey]).map((path) => inner(path, own)),
+      ...itemsAt(contents, [...step, expertsKey]).map((path) => ({
+        ...inner(path, own.map(forOneTensor)),
+        isDropped:
+          dialect === 'mergekit' &&
+          !countsBase(method) &&
+          isDeepStrictEqual(
+            valueAt(contents, [...path, 'model']),
+            valueAt(contents, ['base_model']),
+          ),
+      })),
       ...slices.map((path) => outer(path, all.map(forOneTensor))),
       ...sources.map((path) => inner(path, own.map(forOneTensor))),
     ],
@@ -116,6 +129,10 @@ export function declaredIn(contents: unknown, dialect: Dialect): Declared {
   };
 }
 
+function isRead({ isDropped }: ParameterPlace): boolean {
+  return !isDropped;
+}
+
 function namesAt(contents: unknown, path: Path): string[] {
   const map = valueAt(contents, path);
   return isRecord(map) ? Object.keys(map) : [];
@@ -153,17 +170,19 @@ export function unknownNames(contents: unknown, { methods, parameters }: Declare
       },
     ];
   });
-  const unknownParameters = parameters.flatMap(({ path, owner, specs, inert, shared }) => {
-    const names = specs.map(({ name }) => name);
-    return namesAt(contents, path)
-      .filter((name) => !names.includes(name) && !inert.includes(name))
-      .map((name): Problem => ({
-        path: [...path, name],
-        part: 'key',
-        problem: `There is no parameter "${name}" for ${owner}.`,
-        ...adviceOnParameter(name, names, shared),
-      }));
-  });
+  const unknownParameters = parameters
+    .filter(isRead)
+    .flatMap(({ path, owner, specs, inert, shared }) => {
+      const names = specs.map(({ name }) => name);
+      return namesAt(contents, path)
+        .filter((name) => !names.includes(name) && !inert.includes(name))
+        .map((name): Problem => ({
+          path: [...path, name],
+          part: 'key',
+          problem: `There is no parameter "${name}" for ${owner}.`,
+          ...adviceOnParameter(name, names, shared),
+        }));
+    });
   return [...unknownMethods, ...unknownParameters];
 }
 
@@ -190,15 +209,17 @@ function problemWith(spec: ParameterSpec, value: unknown, path: Path): Problem[]
 }
 
 export function wrongValues(contents: unknown, { parameters }: Declared): Problem[] {
-  return parameters.flatMap(({ path, specs }) =>
-    specs.flatMap((spec) =>
-      leavesOf(contents, [...path, spec.name]).flatMap((leaf) =>
-        problemWith(
-          leaf.length > path.length + 1 ? forOneTensor(spec) : spec,
-          valueAt(contents, leaf),
-          leaf,
+  return parameters
+    .filter(isRead)
+    .flatMap(({ path, specs }) =>
+      specs.flatMap((spec) =>
+        leavesOf(contents, [...path, spec.name]).flatMap((leaf) =>
+          problemWith(
+            leaf.length > path.length + 1 ? forOneTensor(spec) : spec,
+            valueAt(contents, leaf),
+            leaf,
+          ),
         ),
       ),
-    ),
-  );
+    );
 }

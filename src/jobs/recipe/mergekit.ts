@@ -125,7 +125,11 @@ function translate(config: Config): Recipe {
       base,
       parameters: parameters && withoutMaskType(parameters),
     })),
-    parameters: { ...withoutMaskType(config.parameters), ...(outDtype && { out_dtype: outDtype }) },
+    parameters: {
+      untie: true,
+      ...withoutMaskType(config.parameters),
+      ...(outDtype && { out_dtype: outDtype }),
+    },
     tokenizer: source === undefined ? config.tokenizer : { source },
     chat_template: config.chat_template,
   });

@@ -35,6 +35,12 @@ export function examineRecipe(text: string): Examined {
       'Give each a file, and run them in turn.',
       syntax.pos,
     );
+  if (syntax?.code === 'DUPLICATE_KEY')
+    return failure(
+      `The key "${/[^:\n]*/.exec(text.slice(syntax.pos[0]))?.[0]}" is given twice.`,
+      'Remove one of them.',
+      syntax.pos,
+    );
   if (syntax)
     return failure(`It is not valid YAML: ${syntax.message}.`, 'Correct that line.', syntax.pos);
 

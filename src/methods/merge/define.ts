@@ -59,6 +59,8 @@ export interface TensorPass extends TensorFacts {
 export interface WholeTensor extends TensorFacts {
   experts: number;
   readChange(expert: number): Float32Array;
+  /** The squared norm of the base's weights. */
+  baseEnergy(): number;
 }
 
 /** A merged tensor, for a method's charts. */

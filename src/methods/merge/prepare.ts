@@ -1,7 +1,8 @@
 // Runs the part of a method that has to see a whole tensor.
 import { withReader } from '../../checkpoint/reader';
 import { runOn, type Context } from '../../compute/context';
-import { CHUNK, floatsAt } from '../../compute/memory';
+import { kernels } from '../../compute/kernels';
+import { CHUNK, floatsAt, padded } from '../../compute/memory';
 import { split, sum, whole } from '../../compute/spans';
 import { findMergeMethod } from '../registry';
 import { TensorMerger, type MergeOrder } from './merger';
@@ -17,6 +18,17 @@ function readChange(order: MergeOrder, expert: number): Float32Array {
   });
 }
 
+function baseEnergy(order: MergeOrder): number {
+  return withReader((reader) => {
+    const pass = new TensorMerger(reader, order).pass();
+    const energies = [...split(whole(pass.count), CHUNK)].map((chunk) => {
+      const values = pass.loadBase(chunk);
+      return kernels.dot(values, values, padded(chunk.count));
+    });
+    return sum(energies);
+  });
+}
+
 async function run(order: MergeOrder, context: Context): Promise<unknown> {
   const method = findMergeMethod(order.method);
   if (!method.solve) return method.prepare && runOn(context, prepareTensor, order);
@@ -24,6 +36,7 @@ async function run(order: MergeOrder, context: Context): Promise<unknown> {
     ...order.tensor,
     experts: order.experts.length,
     readChange: (expert: number) => readChange(order, expert),
+    baseEnergy: () => baseEnergy(order),
   };
   return method.solve(tensor, order.parameters, context);
 }

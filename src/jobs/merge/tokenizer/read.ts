@@ -139,8 +139,6 @@ export function readTokenizer(place: TokenizerPlace): Tokenizer {
     path,
     folders: [folder],
     config,
-    task: 'features',
-    inputs: [],
   });
   const model = isRecord(definition.model) ? definition.model : {};
   const { ids, pieces } = readPieces(place, model.vocab);

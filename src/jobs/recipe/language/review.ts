@@ -9,7 +9,7 @@ import type { RecipeDiagnostic, RecipeReview } from '../../../protocol/language'
 import type { MergeStep, Recipe } from '../../../protocol/recipe';
 import { checkOf, planMerge } from '../../merge/plan';
 import { openModel } from '../../models';
-import type { RecipeDocument } from '../document';
+import { valueAt, type RecipeDocument } from '../document';
 import type { Path } from '../keys';
 import { orderOfSteps } from '../order';
 import { examineInFull, resolveBeside } from '../read';
@@ -47,10 +47,11 @@ class Locator {
       .filter(
         (entry) => typeof entry.value === 'string' && namesModel(entry.path) && !isKeyword(entry),
       )
-      .map(({ path, value }) => ({
-        path,
-        reference: resolveReference(String(value), [dirname(file), process.cwd()]),
-      }));
+      .map(({ path, value }) => {
+        const revision = valueAt(contents, path.with(-1, 'revision'));
+        const name = String(value) + (typeof revision === 'string' ? `@${revision}` : '');
+        return { path, reference: resolveReference(name, [dirname(file), process.cwd()]) };
+      });
   }
 
   at(path: Path, severity: RecipeDiagnostic['severity'], message: string): RecipeDiagnostic {
@@ -73,13 +74,16 @@ class Locator {
         isInside(reference) || Object.values(splitReference(reference)).some(isInside),
     );
     if (model) return this.at(model.path, 'error', `${problem} ${advice}`);
-    const [, parameter, slice] = /^(?:Parameter "(\w+)"|Slice (\d+))/.exec(subject) ?? [];
-    const path = this.find(({ path: keys }) =>
+    const [, parameter, slice] = /^(?:(?:Parameter|Token) "(.+?)"|Slice (\d+))/.exec(subject) ?? [];
+    const places = this.entries.filter(({ path: keys }) =>
       slice
         ? keys.at(-2) === 'slices' && keys.at(-1) === Number(slice) - 1
         : keys.length > 0 && keys.at(-1) === (parameter ?? subject),
     );
-    return this.at(path ?? this.method, 'error', message);
+    // Several models may set the parameter; the message quotes the value at fault.
+    const quoted = problem.split(/\.?[\s",]+|\.$/);
+    const place = places.find(({ value }) => quoted.includes(String(value))) ?? places.at(0);
+    return this.at(place?.path ?? this.method, 'error', message);
   }
 
   warning(message: string): RecipeDiagnostic {

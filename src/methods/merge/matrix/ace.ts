@@ -80,11 +80,12 @@ async function addRefinement(
   merged: Matrix,
   fused: Matrix,
   k: number,
+  noise: number,
 ): Promise<void> {
   const tall = upright(viewOf(fused));
   const { values, vectors } = await gramSvd(context, tall, k);
   const level = sum(values.subarray(0, k)) / k;
-  const kept = rowsOf(vectors, 0, significantRank(values, k));
+  const kept = rowsOf(vectors, 0, significantRank(values, k, noise));
   const projected = await productOf(context, tall, flipped(viewOf(kept)));
   const levelled = scaleRows(kept, (row) => level / values[row]);
   await addProduct(context, upright(viewOf(merged)), viewOf(projected), viewOf(levelled));
@@ -129,7 +130,7 @@ async function solveMatrix(
   if (k > 0) {
     const fused = toFloat64(merged);
     await addResidual(context, fused, estimates);
-    await addRefinement(context, merged, fused, k);
+    await addRefinement(context, merged, fused, k, problem.noise);
     if (isDrawn) findings['chart.refined'] = await spectrumOf(context, merged);
   }
   problem.merged.data.set(merged.data);

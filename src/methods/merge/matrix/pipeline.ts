@@ -20,12 +20,16 @@ import { mayBeDrawn, sidesOf, type PlacedShape, type Sides } from './layers';
 
 /** Singular values below this share of the largest are rounding, and their directions arbitrary. */
 const SMALLEST_SINGULAR_SHARE = 1e-6;
+/** Four times float32's relative rounding error, to allow for weights of uneven size. */
+const ROUNDING = 2 ** -22;
 
 export interface MatrixProblem extends Sides {
   /** Per expert, the squared norm of its change. */
   energies: number[];
   /** The experts that changed the matrix. There is at least one. */
   changed: number[];
+  /** The largest singular value that rounding an expert's weights to float32 gives its change. */
+  noise: number;
   seed: number;
   /** Whether the charts may want its spectra. */
   isDrawn: boolean;
@@ -65,9 +69,10 @@ export function energyOf(values: Float32Array | Float64Array): number {
 }
 
 /** How many of the first `rank` falling singular values are more than rounding. */
-export function significantRank(values: Float64Array, rank: number): number {
-  return values.subarray(0, rank).filter((value) => value > SMALLEST_SINGULAR_SHARE * values[0])
-    .length;
+export function significantRank(values: Float64Array, rank: number, noise: number): number {
+  const least = Math.max(SMALLEST_SINGULAR_SHARE * values[0], noise);
+  // The strongest direction always stays, so that no change is lost whole.
+  return values.subarray(0, rank).filter((value, at) => value > (at > 0 ? least : 0)).length;
 }
 
 function metered(context: Context, { multiplications }: Cost): MeteredContext {
@@ -99,11 +104,14 @@ async function solveWhole(
   const isTransposed = tensor.channelAxis === 1;
   const change = new Float32Array(new SharedArrayBuffer(4 * tensor.count));
   const merged = matrixOf(outputs, inputs, isTransposed ? new Float32Array(tensor.count) : change);
+  const typicalWeight = Math.sqrt(tensor.baseEnergy() / tensor.count);
+  const noise = ROUNDING * typicalWeight * (Math.sqrt(rows) + Math.sqrt(columns));
   const findings = await solve({
     outputs,
     inputs,
     energies,
     changed,
+    noise: Number.isFinite(noise) ? noise : 0,
     merged,
     seed: tensor.seed,
     isDrawn: mayBeDrawn(tensor),

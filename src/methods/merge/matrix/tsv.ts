@@ -133,7 +133,7 @@ async function solveMatrix(
     const change = await problem.read(expert);
     const seed = k === cap ? problem.seed : undefined;
     const { values, vectors } = await decompose(context, change, k, seed);
-    const rank = (ranks[expert] = significantRank(values, k));
+    const rank = (ranks[expert] = significantRank(values, k, problem.noise));
     const kept = rowsOf(vectors, 0, rank);
     shorts.data.set(kept.data, strengths.length * shorts.columns);
     await addProduct(
