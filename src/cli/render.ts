@@ -54,6 +54,9 @@ export function renderModel(model: ModelSummary, tensors: TensorInfo[]): string 
     `${model.label}: ${facts.filter(Boolean).join(', ')}`,
     model.quantization,
     model.adapter?.description,
+    model.adapter && !model.adapter.applied && model.adapter.appliedPath
+      ? `For the adapted weights, inspect ${model.adapter.appliedPath}`
+      : undefined,
   );
 }
 

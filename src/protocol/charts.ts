@@ -11,6 +11,8 @@ export interface BarChart {
   values: number[];
   /** Give each bar the colour of its category, as in a heatmap with `categories`. */
   categorical?: boolean;
+  /** The bars come in pairs, whose two sides get a colour each. */
+  paired?: boolean;
   /** A line across the bars. Those beyond it are chosen, and each costs its `bytes`. */
   threshold?: { parameter: string; value: number; bytes: number[] };
 }
@@ -81,6 +83,8 @@ export interface HeatmapChart {
   /** The middle of the domain is neutral, and the two sides get a colour each. */
   diverging?: boolean;
   categories?: string[];
+  /** Maps of one series share a card, where the user picks one by its label. */
+  series?: { title: string; label: string };
 }
 
 export type Chart = BarChart | HeatmapChart | CurveChart | RangesChart;

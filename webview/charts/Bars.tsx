@@ -50,7 +50,7 @@ interface Props {
 }
 
 export function Bars({ chart, atLeast, chosen, onFrame }: Props): VNode {
-  const { title, labels, values, format, categorical } = chart;
+  const { title, labels, values, format, categorical, paired } = chart;
   const texts = values.map((value) => formatValue(value, format));
 
   return (
@@ -67,7 +67,10 @@ export function Bars({ chart, atLeast, chosen, onFrame }: Props): VNode {
               data: values,
               borderRadius: 2,
               backgroundColor: values.map((_, index) =>
-                categoryColour(theme, categorical ? index : Number(chosen?.[index] ?? 0)),
+                categoryColour(
+                  theme,
+                  categorical ? index : paired ? index % 2 : Number(chosen?.[index] ?? 0),
+                ),
               ),
             },
           ],

@@ -25,6 +25,9 @@ const ARROWS: Record<string, [number, number] | undefined> = {
 };
 /** From this many rows on they are drawn thinner, to keep a deep model on one screen. */
 const MANY_ROWS = 14;
+/** With more columns than this, cells show only their colour, and their value on hover. */
+const MOST_WRITTEN_COLUMNS = 20;
+const MOST_CROWDED_LABELS = 36;
 const SCALE_ENDS = [0.01, 0.02, 0.05, 0.1, 0.15, 0.2, 0.3, 0.5, 0.75];
 
 interface Props {
@@ -90,6 +93,17 @@ export function CellMap({ chart, selected, onSelect }: Props): VNode {
   const { rows, columns, cells, extras = [], categories, format } = chart;
   const scale = scaleOf(chart, full, theme);
   const entry = cells.flat().find(Boolean);
+  const isCrowded = columns.length > MOST_WRITTEN_COLUMNS;
+  const heading = (names: string[], index: number): string =>
+    !isCrowded || index % Math.ceil(names.length / MOST_CROWDED_LABELS) === 0 ? names[index] : '';
+  const span = chart.domain[1] - chart.domain[0];
+
+  function textOf({ value }: HeatmapCell): string {
+    const isCosine = format === 'number' && chart.domain[0] === -1 && span === 2;
+    if (isCosine && value !== null) return value.toFixed(2).replace('-0.00', '0.00');
+    // Whole percents would hide the differences on a narrow scale.
+    return formatValue(value, format, span < 0.5 ? 1 : 0);
+  }
 
   function draw(cell: HeatmapCell, place: string, tabbable: boolean): VNode {
     const colour = colourOf(cell, scale, theme);
@@ -101,8 +115,7 @@ export function CellMap({ chart, selected, onSelect }: Props): VNode {
       style: colour && { background: css(colour), color: inkOn(colour) },
     };
     const { tensors } = cell;
-    // Whole percents would hide the differences on a narrow scale.
-    const text = formatValue(cell.value, format, chart.domain[1] - chart.domain[0] < 0.5 ? 1 : 0);
+    const text = textOf(cell);
     if (!onSelect || !tensors) return <span {...look}>{text}</span>;
     const pressed = selected !== undefined && tensors.includes(selected);
     return (
@@ -122,7 +135,12 @@ export function CellMap({ chart, selected, onSelect }: Props): VNode {
     <div class={rows.length >= MANY_ROWS ? 'cell-map dense' : 'cell-map'}>
       {rows.length > 0 && (
         <div class="scroller">
-          <table aria-label={chart.title} onKeyDown={moveFocus}>
+          <table
+            class={isCrowded ? 'crowded' : undefined}
+            style={{ '--crowded-height': `${Math.min(16, Math.max(4, 520 / rows.length))}px` }}
+            aria-label={chart.title}
+            onKeyDown={moveFocus}
+          >
             <thead>
               <tr>
                 <th class="corner">
@@ -130,9 +148,9 @@ export function CellMap({ chart, selected, onSelect }: Props): VNode {
                     ? chart.rowAxis
                     : `${chart.rowAxis} / ${chart.columnAxis}`}
                 </th>
-                {columns.map((column) => (
+                {columns.map((column, index) => (
                   <th key={column} scope="col" style={{ width: `${100 / columns.length}%` }}>
-                    {breakable(column)}
+                    {isCrowded ? <div>{heading(columns, index)}</div> : breakable(column)}
                   </th>
                 ))}
               </tr>
@@ -140,7 +158,7 @@ export function CellMap({ chart, selected, onSelect }: Props): VNode {
             <tbody>
               {rows.map((row, index) => (
                 <tr key={row}>
-                  <th scope="row">{row}</th>
+                  <th scope="row">{heading(rows, index)}</th>
                   {cells[index].map((cell, column) => (
                     <td key={column}>
                       {cell && draw(cell, `${row}, ${columns[column]}`, cell === entry)}

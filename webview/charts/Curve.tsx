@@ -14,7 +14,16 @@ function scaleOf(
 ): ScaleOptions<'linear' | 'logarithmic'> {
   const text = (value: number): string => formatTick(value, format);
   const positive = values.filter((value) => value > 0);
-  if (!log || positive.length === 0) return { ...axis(label, text), type: 'linear' };
+  if (!log || positive.length === 0) {
+    const plain = axis(label, text);
+    // There is no layer 1.5.
+    const isCount = format === 'number' && values.every(Number.isInteger);
+    return {
+      ...plain,
+      type: 'linear',
+      ticks: { ...plain.ticks, ...(isCount && { precision: 0 }) },
+    };
+  }
   const decades = Math.log10(Math.max(...positive) / Math.min(...positive));
   const labelled = decades > 2.5 ? /^1e/ : decades > 0.7 ? /^[125]e/ : /./;
   return {

@@ -44,13 +44,13 @@ function describe(adapter: Checkpoint, appliedTo?: Checkpoint): AdapterSummary {
     .filter(Boolean)
     .join(' ');
   const whereabouts = appliedPath
-    ? `For the adapted weights, open ${appliedPath}`
+    ? ''
     : type === 'LORA'
-      ? 'Its base was not found; for the adapted weights, open MODEL+ADAPTER.'
-      : 'Only LoRA adapters can be applied.';
+      ? ' Its base was not found; for the adapted weights, open MODEL+ADAPTER.'
+      : ' Only LoRA adapters can be applied.';
   const description = appliedTo
     ? `${appliedTo.label} with the ${what}.`
-    : `${what}${base ? `, for ${base}` : ''}. ${whereabouts}`;
+    : `${what}${base ? `, for ${base}` : ''}.${whereabouts}`;
   const applied = appliedTo !== undefined;
   return { type, rank, alpha, features, targets, base, appliedPath, applied, description };
 }

@@ -204,13 +204,15 @@ export function lineUpSlices(
   checkVocabulary(base ?? experts[0], head, donor);
   const lineup = lineUp({ ...inputs, base, experts }, options);
   for (const tensor of lineup.merged) tensor.slice = places.get(tensor.target.name);
+  // The experts come first, so that they keep their colours.
   const names = new Map(
-    [...parts.keys()].map((model) => [
+    [...inputs.experts, ...parts.keys()].map((model) => [
       model,
       lineup.experts[inputs.experts.indexOf(model)]?.name ?? model.label,
     ]),
   );
-  lineup.charts.push(sourcesChart(runs, names));
+  const isWhole = runs.length === 1 && first.sources.every((source) => source.first === 0);
+  if (!isWhole) lineup.charts.push(sourcesChart(runs, names));
   lineup.notes.push(
     `${plural(slices.length, 'slice')} of ${plural(origins.length, 'layer')} in all.`,
   );

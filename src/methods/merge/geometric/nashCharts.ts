@@ -21,6 +21,8 @@ export interface LayerDeals {
 
 /** The cells that the layers' cosine maps may have together, which bounds a report's size. */
 const MOST_COSINE_CELLS = 150_000;
+/** More experts are drawn as points, where their bars would fill screens. */
+const MOST_BARRED = 10;
 const COSINE_CAPTION =
   "Between two experts' changes: above 0 they cooperate, and below they conflict.";
 
@@ -81,7 +83,10 @@ export function layerCosineMaps(layers: LayerDeals[], experts: string[]): Heatma
   const every = Math.ceil((layers.length * experts.length ** 2) / MOST_COSINE_CELLS);
   return layers
     .filter((_, index) => index % every === 0)
-    .map(({ label, deals }) => cosineMap(`Cosines in ${label}`, deals, experts));
+    .map(({ label, deals }) => ({
+      ...cosineMap(`Cosines in ${label}`, deals, experts),
+      series: { title: 'Cosines', label },
+    }));
 }
 
 /** For a few experts, what `layerCosineMaps` shows in one picture. */
@@ -123,12 +128,26 @@ export function shareMap(layers: LayerDeals[], experts: string[]): HeatmapChart 
   };
 }
 
-function servedBars(gram: Gram, experts: string[]): BarChart {
+function servedChart(gram: Gram, experts: string[]): BarChart | CurveChart {
   const { nash, mean } = stepCosines(gram);
+  const [title, axis] = ['How well each expert is served', 'Cosine with the step'];
+  if (experts.length > MOST_BARRED)
+    return {
+      kind: 'curve',
+      title,
+      x: { label: 'Expert', format: 'number' },
+      y: { label: axis, format: 'number' },
+      series: Object.entries({ Nash: nash, Mean: mean }).map(([label, cosines]) => ({
+        label,
+        style: 'points',
+        points: cosines.map((cosine, at) => [at, cosine ?? 0, experts[at]]),
+      })),
+    };
   return {
     kind: 'bars',
-    title: 'How well each expert is served',
-    axis: "Cosine of the expert's change with the merged step",
+    title,
+    axis,
+    paired: true,
     format: 'number',
     labels: experts.flatMap((name) => [`${name}: Nash`, `${name}: mean`]),
     values: experts.flatMap((_, at) => [nash[at] ?? 0, mean[at] ?? 0]),
@@ -165,7 +184,7 @@ function arrows(gram: Gram, experts: string[]): CurveChart {
 export function stepCharts(deals: Deal[], experts: string[], where = ''): Chart[] {
   const gram = withSteps(deals);
   const charts = [
-    servedBars(gram, experts),
+    servedChart(gram, experts),
     ...(experts.length <= 3 ? [arrows(gram, experts)] : []),
   ];
   return charts.map((chart) => ({ ...chart, title: chart.title + where }));

@@ -65,7 +65,7 @@ function gammaChart(tensors: ExaminedTensor[]): CurveChart {
     kind: 'curve',
     title: 'Gamma',
     caption:
-      "How unequal the sizes of the experts' changes are in each matrix. It depends on their units, and soars where their energies are near 1.",
+      "How unequal the sizes of the experts' changes are in each matrix. It soars where their energies are near 1.",
     x: { label: 'Matrix', format: 'number' },
     y: {
       label: 'gamma',
@@ -107,21 +107,21 @@ function energyChart(tensors: ExaminedTensor[], experts: string[]): HeatmapChart
 export function aceCharts(tensors: ExaminedTensor[], experts: string[]): Chart[] {
   const solved = tensors.filter(({ findings }) => 'gamma' in findings);
   const charts: Chart[] = solved.length > 0 ? [gammaChart(solved)] : [];
-  charts.push(energyChart(tensors, experts));
+  const energies = energyChart(tensors, experts);
   const shown = representative(tensors, 'chart.refined') ?? representative(tensors, 'chart.solved');
-  if (!shown) return charts;
+  if (!shown) return [...charts, energies];
   const k = Number(shown.findings.k);
   const spectra = spectrumChart(
     k > 0
       ? `Of the merged change to ${shown.name}, before and after its refinement along k directions.`
-      : `Of the merged change to ${shown.name}, which is not refined, so M is P.`,
+      : `Of the merged change to ${shown.name}, which is not refined.`,
     [
       ['Solved (P)', listOf(shown, 'chart.solved')],
       ['Refined (M)', listOf(shown, 'chart.refined')],
     ],
     k,
   );
-  return [...charts, spectra];
+  return [...charts, spectra, energies];
 }
 
 function overlapChart(
