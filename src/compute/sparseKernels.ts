@@ -2,25 +2,27 @@
 import { kernels, type Pointer, type RowSpan } from './kernels';
 
 /** Chooses a stream of random numbers. */
+/** Elements whose lots are drawn together. */
+export const LOT_BLOCK = 256;
+
 export type Key = [number, number];
 
 interface SparseKernels {
   /** Writes a uint32 hash of the key and each counter from `first` on. */
   drawWords(out: Pointer, first: number, count: number, ...key: Key): void;
-  /**
-   * Multiplies by `factor` the values whose lot is below `limit`, and zeroes the rest. The lots are
-   * the uint16 halves of the words that `drawWords` gives.
-   */
+  /** A uint16 lot for each element of these blocks. */
+  drawLots(out: Pointer, firstBlock: number, blocks: number, ...key: Key): void;
+  /** Multiplies by `factor` the values whose lot is below `limit`, and zeroes the rest. */
   keepAtRandom(
     values: Pointer,
-    first: number,
+    firstBlock: number,
     ...rest: [...Key, limit: number, factor: number, count: number]
   ): void;
   /** Adds to float64 `totals` the sums of magnitudes before and after that, without doing it. */
   measureAtRandom(
     totals: Pointer,
     values: Pointer,
-    first: number,
+    firstBlock: number,
     ...rest: [...Key, limit: number, count: number]
   ): void;
   /** Keeps by given lots, with a limit that depends on whether a value's magnitude beats its rival. */

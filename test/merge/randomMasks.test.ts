@@ -64,7 +64,7 @@ describe('DARE', () => {
 
   test('draws independently of neighbours, seed, name and expert', () => {
     const kept = mask(0.5);
-    for (const lag of [1, 2, 3, 8, 1024, CHUNK])
+    for (const lag of [1, 2, 3, 8, 255, 256, 1024, CHUNK])
       expectChance(
         share(count - lag, (index) => kept[index] === kept[index + lag]),
         0.5,

@@ -4,6 +4,7 @@ import {
   accumulate,
   highPair,
   lowPair,
+  pinned,
   pinnedFloat,
   pinnedInteger,
   sumOfPair,
@@ -47,75 +48,129 @@ export function drawWords(out: usize, counter: i32, count: usize, key1: i32, key
   }
 }
 
+// Hashing for every lot would take a third of a merge. A block's lots are instead two windows on a
+// table of random lots and one more lot, all picked by hashes of the block, and joined by xor.
+
+const BLOCK_BYTES: usize = 512;
+const WINDOW_MASK = 0x7ffe;
+const TABLE_BYTES = 0x8000 + 512;
+const TABLE = memory.data(TABLE_BYTES, 16);
+let tableIsDrawn = false;
+
+/** Lanes 0 and 1 place the windows, and lane 2 holds the block's own lot. */
+function drawBlock(block: i32, key1: i32, key2: i32): v128 {
+  if (!tableIsDrawn) drawWords(TABLE, 0, TABLE_BYTES >> 2, FIRST_FACTOR, SECOND_FACTOR);
+  tableIsDrawn = true;
+  return inline.always(
+    hash(
+      countFrom(block << 2),
+      i32x4.splat(key1),
+      i32x4.splat(key2),
+      i32x4.splat(FIRST_FACTOR),
+      i32x4.splat(SECOND_FACTOR),
+      i32x4.splat(THIRD_FACTOR),
+    ),
+  );
+}
+
+function lotsAt(first: usize, second: usize, own: v128): v128 {
+  return v128.xor(v128.xor(v128.load(first), v128.load(second)), own);
+}
+
+export function drawLots(out: usize, block: i32, blocks: i32, key1: i32, key2: i32): void {
+  for (; blocks > 0; blocks--, out += BLOCK_BYTES) {
+    const drawn = drawBlock(block++, key1, key2);
+    const first = TABLE + (i32x4.extract_lane(drawn, 0) & WINDOW_MASK);
+    const second = TABLE + (i32x4.extract_lane(drawn, 1) & WINDOW_MASK);
+    const own = pinned(i16x8.splat(i16x8.extract_lane_u(drawn, 4)));
+    for (let at: usize = 0; at < BLOCK_BYTES; at += 16)
+      v128.store(out + at, inline.always(lotsAt(first + at, second + at, own)));
+  }
+}
+
 /** When measuring, it only adds up magnitudes. Inlined, each use is left with one of the branches. */
 function drawAndKeep(
   measuring: bool,
   totals: usize,
   values: usize,
-  counter: i32,
+  block: i32,
   key1: i32,
   key2: i32,
   limit: i32,
   factor: f32,
   count: usize,
 ): void {
-  const keys1 = pinnedInteger(key1);
-  const keys2 = pinnedInteger(key2);
-  const first = pinnedInteger(FIRST_FACTOR);
-  const second = pinnedInteger(SECOND_FACTOR);
-  const third = pinnedInteger(THIRD_FACTOR);
-  const four = pinnedInteger(4);
-  const lastKept = pinnedInteger((limit - 1) * 0x10001);
-  const operand = measuring ? pinnedInteger(i32.MAX_VALUE) : pinnedFloat(factor);
-  let counters = countFrom(counter);
   for (const end = values + (count << 2); values < end;) {
-    // Float32 is exact enough for a short block.
+    const drawn = drawBlock(block++, key1, key2);
+    let first = TABLE + (i32x4.extract_lane(drawn, 0) & WINDOW_MASK);
+    let second = TABLE + (i32x4.extract_lane(drawn, 1) & WINDOW_MASK);
+    const own = pinned(i16x8.splat(i16x8.extract_lane_u(drawn, 4)));
+    const lastKept = pinnedInteger((limit - 1) * 0x10001);
+    const operand = measuring ? pinnedInteger(i32.MAX_VALUE) : pinnedFloat(factor);
+    // Float32 is exact enough for a block.
     let before = zeros();
     let after = zeros();
-    for (const stop = min(end, values + 1024); values < stop; values += 32) {
-      const lots = inline.always(hash(counters, keys1, keys2, first, second, third));
-      counters = i32x4.add(counters, four);
-      const kept = i16x8.le_u(lots, lastKept);
-      const keptLow = i16x8.shuffle(kept, kept, 0, 0, 1, 1, 2, 2, 3, 3);
-      const keptHigh = i16x8.shuffle(kept, kept, 4, 4, 5, 5, 6, 6, 7, 7);
+    for (
+      const stop = min(end, values + 2 * BLOCK_BYTES);
+      values < stop;
+      values += 64, first += 32, second += 32
+    ) {
+      const keptA = i16x8.le_u(inline.always(lotsAt(first, second, own)), lastKept);
+      const keptB = i16x8.le_u(inline.always(lotsAt(first + 16, second + 16, own)), lastKept);
+      const kept0 = i16x8.shuffle(keptA, keptA, 0, 8, 1, 9, 2, 10, 3, 11);
+      const kept1 = i16x8.shuffle(keptA, keptA, 4, 12, 5, 13, 6, 14, 7, 15);
+      const kept2 = i16x8.shuffle(keptB, keptB, 0, 8, 1, 9, 2, 10, 3, 11);
+      const kept3 = i16x8.shuffle(keptB, keptB, 4, 12, 5, 13, 6, 14, 7, 15);
       if (measuring) {
-        const low = v128.and(v128.load(values), operand);
-        const high = v128.and(v128.load(values, 16), operand);
-        before = f32x4.add(before, f32x4.add(low, high));
-        after = f32x4.add(after, f32x4.add(v128.and(low, keptLow), v128.and(high, keptHigh)));
+        const a = v128.and(v128.load(values), operand);
+        const b = v128.and(v128.load(values, 16), operand);
+        const c = v128.and(v128.load(values, 32), operand);
+        const d = v128.and(v128.load(values, 48), operand);
+        before = f32x4.add(before, f32x4.add(f32x4.add(a, b), f32x4.add(c, d)));
+        after = f32x4.add(
+          after,
+          f32x4.add(
+            f32x4.add(v128.and(a, kept0), v128.and(b, kept1)),
+            f32x4.add(v128.and(c, kept2), v128.and(d, kept3)),
+          ),
+        );
       } else {
-        v128.store(values, f32x4.mul(v128.and(v128.load(values), keptLow), operand));
-        v128.store(values, f32x4.mul(v128.and(v128.load(values, 16), keptHigh), operand), 16);
+        v128.store(values, f32x4.mul(v128.and(v128.load(values), kept0), operand));
+        v128.store(values, f32x4.mul(v128.and(v128.load(values, 16), kept1), operand), 16);
+        v128.store(values, f32x4.mul(v128.and(v128.load(values, 32), kept2), operand), 32);
+        v128.store(values, f32x4.mul(v128.and(v128.load(values, 48), kept3), operand), 48);
       }
     }
     if (!measuring) continue;
-    accumulate(totals, 0, sumOfPair(f64x2.add(lowPair(before), highPair(before))));
-    accumulate(totals, 1, sumOfPair(f64x2.add(lowPair(after), highPair(after))));
+    const sums = f64x2.add(lowPair(before), highPair(before));
+    const keptSums = f64x2.add(lowPair(after), highPair(after));
+    accumulate(totals, 0, sumOfPair(sums));
+    accumulate(totals, 1, sumOfPair(keptSums));
   }
 }
 
 export function keepAtRandom(
   values: usize,
-  counter: i32,
+  block: i32,
   key1: i32,
   key2: i32,
   limit: i32,
   factor: f32,
   count: usize,
 ): void {
-  inline.always(drawAndKeep(false, 0, values, counter, key1, key2, limit, factor, count));
+  inline.always(drawAndKeep(false, 0, values, block, key1, key2, limit, factor, count));
 }
 
 export function measureAtRandom(
   totals: usize,
   values: usize,
-  counter: i32,
+  block: i32,
   key1: i32,
   key2: i32,
   limit: i32,
   count: usize,
 ): void {
-  inline.always(drawAndKeep(true, totals, values, counter, key1, key2, limit, 1, count));
+  inline.always(drawAndKeep(true, totals, values, block, key1, key2, limit, 1, count));
 }
 
 export function keepDrawnByDuel(

@@ -1,6 +1,6 @@
 // Sparsifiers that drop changes at random.
 import { allocateZeroed, doublesAt, padded } from '../../../compute/memory';
-import { sparseKernels, type Key } from '../../../compute/sparseKernels';
+import { LOT_BLOCK, sparseKernels, type Key } from '../../../compute/sparseKernels';
 import { parameterError } from '../../parameters';
 import { densityParameter } from './density';
 import { drawLots, keysOf, lotLimit } from './draws';
@@ -21,9 +21,9 @@ export const atRandom: Sparsifier<Densities, Lottery> = {
   drop(change, { lots, density }, factor) {
     const { values, start, count } = change;
     const [limit, length] = [lotLimit(density), padded(count)];
-    if (start % 2 === 0)
-      return sparseKernels.keepAtRandom(values, start / 2, ...lots, limit, factor, length);
-    // A tile may start in the middle of a word. With equal limits, the duel decides nothing.
+    if (start % LOT_BLOCK === 0)
+      return sparseKernels.keepAtRandom(values, start / LOT_BLOCK, ...lots, limit, factor, length);
+    // A tile may start in the middle of a block. With equal limits, the duel decides nothing.
     sparseKernels.keepDrawnByDuel(
       values,
       values,
@@ -40,7 +40,7 @@ export const atRandom: Sparsifier<Densities, Lottery> = {
     sparseKernels.measureAtRandom(
       totals,
       values,
-      start / 2,
+      start / LOT_BLOCK,
       ...lots,
       lotLimit(density),
       padded(count),

@@ -1,9 +1,9 @@
 // Random numbers that depend only on the seed, the tensor's name, the expert and the element.
 import { createHash } from 'node:crypto';
 import type { Pointer } from '../../../compute/kernels';
-import { allocateVector, padded } from '../../../compute/memory';
+import { allocate, allocateVector, padded } from '../../../compute/memory';
 import type { Span } from '../../../compute/spans';
-import { sparseKernels, type Key } from '../../../compute/sparseKernels';
+import { LOT_BLOCK, sparseKernels, type Key } from '../../../compute/sparseKernels';
 import type { TensorFacts } from '../define';
 
 /** Two independent streams: one decides who survives, the other whom an element is compared with. */
@@ -22,8 +22,11 @@ export function drawWords(key: Key, { start, count }: Span): Pointer {
 
 /** A uint16 for each element and its padding. */
 export function drawLots(key: Key, { start, count }: Span): Pointer {
-  const pairs = { start: Math.floor(start / 2), count: padded(count) / 2 + 1 };
-  return drawWords(key, pairs) + (start % 2) * 2;
+  const skipped = start % LOT_BLOCK;
+  const blocks = Math.ceil((skipped + padded(count)) / LOT_BLOCK);
+  const lots = allocate(2 * LOT_BLOCK * blocks);
+  sparseKernels.drawLots(lots, (start - skipped) / LOT_BLOCK, blocks, ...key);
+  return lots + 2 * skipped;
 }
 
 /** The number that a lot is below with this probability. */

@@ -34,7 +34,7 @@ export interface Sparsifier<Own, Plan> {
   plan(tensor: TensorPass, parameters: Own): Plan[];
   /** Zeroes what is dropped and multiplies the rest by `factor`. Only for a density inside (0, 1). */
   drop(change: Change, plan: Plan, factor: number): void;
-  /** A quicker way to the sums of magnitudes before and after `drop`, for a chunk with an even start. */
+  /** A quicker way to the sums of magnitudes before and after `drop`, for one of a tensor's whole chunks. */
   measure?(change: Change, plan: Plan): number[];
 }
 
