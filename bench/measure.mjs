@@ -55,7 +55,7 @@ export async function repeated(times, measure) {
 }
 
 /** A process that ends its stderr with "peak" and its peak memory in KiB. */
-export function timeProcess(command, args) {
+export function timeProcess(command, args, expectedStatus = 0) {
   const started = performance.now();
   const env = { ...process.env, HF_HUB_OFFLINE: '1' };
   const { status, stdout, stderr } = spawnSync(command, args, {
@@ -64,13 +64,18 @@ export function timeProcess(command, args) {
     maxBuffer: 2 ** 30,
   });
   const elapsed = (performance.now() - started) / 1000;
-  if (status !== 0) throw new Error(`${command} ${args.join(' ')} failed:\n${stderr.slice(-4000)}`);
+  if (status !== expectedStatus)
+    throw new Error(`${command} ${args.join(' ')} failed:\n${stderr.slice(-4000)}`);
   const peak = Number([...stderr.matchAll(/peak (\d+)/g)].at(-1)?.[1]);
   return { seconds: elapsed, megabytes: (peak * 1024) / 1e6, stdout };
 }
 
 export function timeCli(...args) {
   return timeProcess(process.execPath, ['--import', REPORT_PEAK, cliPath, ...args]);
+}
+
+export function timeRefusal(...args) {
+  return timeProcess(process.execPath, ['--import', REPORT_PEAK, cliPath, ...args], 2);
 }
 
 /** Reads every input once, then writes and syncs a file, by default of the first one's size. */

@@ -3,7 +3,6 @@ import {
   closeSync,
   fstatSync,
   openSync,
-  readFileSync,
   readSync,
   realpathSync,
   statSync,
@@ -12,6 +11,8 @@ import {
 } from 'node:fs';
 import { basename, dirname, isAbsolute, join, relative, resolve, sep } from 'node:path';
 import { InputError, messageOf } from '../protocol/errors';
+import { parsePythonJson, surveyJson } from './json';
+import { checkLimit, LIMITS } from './limits';
 import type { Stamp } from './types';
 
 const SYSTEM_ERRORS: Record<string, [problem: string, advice: string]> = {
@@ -30,6 +31,11 @@ const SYSTEM_ERRORS: Record<string, [problem: string, advice: string]> = {
     'The file is larger than this system allows.',
     'Write to another disk, or in smaller shards.',
   ],
+  EBUSY: ['Another program has it open.', 'Close that program, then try again.'],
+  ENOTEMPTY: ['Another job wrote the same output just now.', 'Choose another output.'],
+  EMFILE: ['Too many files are open.', 'Raise the limit (ulimit -n), or use fewer models.'],
+  ESTALE: ['The network drive has lost the file.', 'Check the mount, then try again.'],
+  ERR_INVALID_ARG_VALUE: ['No file can have this name.', 'Check the path.'],
   EIO: ['The disk reported an error.', 'Check the disk or the mount, then try again.'],
 };
 
@@ -136,18 +142,19 @@ export function writeFully(descriptor: number, bytes: Uint8Array, position: numb
   }
 }
 
-const LARGEST_TEXT_FILE = 256_000_000;
+export function readWhole(path: string, limit: Parameters<typeof checkLimit>[2]): Buffer {
+  return withFile(path, (file) => {
+    checkLimit(path, file.size, limit);
+    return file.read(0, file.size);
+  });
+}
+
+export function readText(path: string, limit = LIMITS.settingsBytes): string {
+  return decodeText(readWhole(path, limit));
+}
 
 /** Reads UTF-8 or UTF-16, with or without a byte order mark, and otherwise Windows-1252. */
-export function readText(path: string): string {
-  const bytes = withFile(path, ({ size }) => {
-    if (size <= LARGEST_TEXT_FILE) return readFileSync(path);
-    throw new InputError(
-      path,
-      'It is too large to be a settings file.',
-      'Check that this is the right file.',
-    );
-  });
+export function decodeText(bytes: Buffer): string {
   const [first, second] = bytes;
   if ((first === 0xff && second === 0xfe) || (first > 0 && second === 0))
     return new TextDecoder('utf-16le').decode(bytes);
@@ -167,6 +174,7 @@ export function isRecord(value: unknown): value is Record<string, unknown> {
 
 export function readJsonObject(path: string): Record<string, unknown> {
   const text = readText(path);
+  surveyJson(path, Buffer.from(text));
   let value: unknown;
   try {
     value = parsePythonJson(text);
@@ -183,16 +191,4 @@ export function readJsonObject(path: string): Record<string, unknown> {
     'It does not hold a JSON object.',
     'Check that this is the right file.',
   );
-}
-
-/** Python writes Infinity and NaN into JSON files, and some model configs have them. */
-function parsePythonJson(text: string): unknown {
-  try {
-    return JSON.parse(text);
-  } catch {
-    const substitutes: Record<string, string> = { Infinity: '1e999', NaN: 'null' };
-    return JSON.parse(
-      text.replace(/"(?:[^"\\]|\\.)*"|Infinity|NaN/g, (token) => substitutes[token] ?? token),
-    );
-  }
 }

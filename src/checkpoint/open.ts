@@ -9,6 +9,7 @@ import { inNaturalOrder } from './order';
 import { floatView } from './quantized';
 import { looksLikeSafetensors } from './safetensors/header';
 import { readSafetensors, readShards } from './safetensors/read';
+import { checkFinished } from './staging';
 import type { Checkpoint, ModelConfig, Tensor, WeightFiles } from './types';
 
 export const CONFIG_FILE = 'config.json';
@@ -16,6 +17,7 @@ export const CONFIG_FILE = 'config.json';
 /** Opens a file, a shard index or a model folder from its headers alone. */
 export async function openCheckpoint(given: string): Promise<Checkpoint> {
   const path = locateModel(given);
+  checkFinished(path);
   const folder = modelFolder(path);
   const { config, warnings } = readConfig(folder);
   const { codesInGraph, ...weights } = await readWeights(path, config);

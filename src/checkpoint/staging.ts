@@ -12,7 +12,7 @@ import {
 } from 'node:fs';
 import { open } from 'node:fs/promises';
 import { hostname } from 'node:os';
-import { basename, dirname, join, resolve } from 'node:path';
+import { basename, dirname, join, resolve, sep } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { InputError, throwIfCancelled } from '../protocol/errors';
 import { formatBytes } from '../protocol/format';
@@ -22,7 +22,9 @@ import { explained, isWithin, readJsonObject, realPath, statIfPresent } from './
 export const RECIPE_FILE = 'weightsmith-recipe.yaml';
 export const REPORT_FILE = 'weightsmith-report.json';
 
-const STAGING_PREFIX = `.weightsmith-partial-${hostname().replace(/\W/g, '_')}-`;
+const PARTIAL = '.weightsmith-partial-';
+const STAGING_PREFIX = `${PARTIAL}${hostname().replace(/\W/g, '_')}-`;
+const OWN_STAGING = `${STAGING_PREFIX}${process.pid}-`;
 const FLUSH_EVERY_MS = 50;
 
 export interface Destination {
@@ -104,20 +106,44 @@ function isRunning(pid: number): boolean {
   }
 }
 
+function isLeftover(name: string): boolean {
+  return name.startsWith(STAGING_PREFIX) && !isRunning(parseInt(name.slice(STAGING_PREFIX.length)));
+}
+
+/** An unfinished file has its full length and its header, so only its place gives it away. */
+export function checkFinished(path: string): void {
+  const parts = realPath(path).split(sep);
+  const isForeign = (part: string): boolean =>
+    part.startsWith(PARTIAL) && !part.startsWith(OWN_STAGING);
+  if (parts.some((part, at) => isForeign(part) && parts[at + 1] !== 'replaced'))
+    throw new InputError(
+      path,
+      'This is part of an output that was not finished.',
+      'Run its job again, which also clears this away.',
+    );
+}
+
 /** Removes staging folders beside `out` whose process, on this machine, has died. */
 export function sweepLeftovers(out: string): void {
   const parent = dirname(realPath(out));
   for (const name of statIfPresent(parent)?.isDirectory() ? readdirSync(parent) : []) {
-    if (!name.startsWith(STAGING_PREFIX) || isRunning(parseInt(name.slice(STAGING_PREFIX.length))))
-      continue;
-    // Killed between moving an earlier output aside and moving the new one in: put it back.
-    const aside = join(parent, name, 'replaced');
-    for (const earlier of existsSync(aside) ? readdirSync(aside) : []) {
-      if (!existsSync(join(parent, earlier)))
-        renameSync(join(aside, earlier), join(parent, earlier));
+    if (!isLeftover(name)) continue;
+    try {
+      putBack(join(parent, name));
+      rmSync(join(parent, name), { recursive: true, force: true });
+    } catch {
+      // It is another user's, or another job is clearing it. That is no reason to stop this one.
     }
-    rmSync(join(parent, name), { recursive: true, force: true });
   }
+}
+
+/** Returns an earlier output to its place, if it was moved aside and the new one did not follow. */
+function putBack(staging: string): void {
+  const [aside, parent] = [join(staging, 'replaced'), dirname(staging)];
+  const earlier = existsSync(aside) ? readdirSync(aside) : [];
+  if (earlier.every((name) => existsSync(join(parent, name)))) return;
+  // A data file goes before the model whose name it extends.
+  for (const name of earlier.sort().reverse()) renameSync(join(aside, name), join(parent, name));
 }
 
 function filesUnder(folder: string): string[] {
@@ -160,17 +186,17 @@ function checkFreeSpace(out: string, folder: string, needed: number): void {
 function moveIntoPlace(staging: string, target: string): void {
   const [fresh, aside] = [join(staging, 'new'), join(staging, 'replaced')];
   const [parent, name] = [dirname(target), basename(target)];
-  // Files that the output refers to go first, so that it never appears without them.
-  for (const companion of readdirSync(fresh).filter((other) => other !== name)) {
-    renameSync(join(fresh, companion), join(parent, companion));
-  }
-  if (!statIfPresent(target)?.isDirectory()) return renameSync(join(fresh, name), target);
+  const companions = readdirSync(fresh).filter((other) => other !== name);
+  if (companions.length === 0 && !statIfPresent(target)?.isDirectory())
+    return renameSync(join(fresh, name), target);
   mkdirSync(aside);
-  renameSync(target, join(aside, name));
   try {
-    renameSync(join(fresh, name), target);
+    // The output goes first and comes last, so that it is never there beside another's data file.
+    for (const earlier of [name, ...companions].filter((each) => existsSync(join(parent, each))))
+      renameSync(join(parent, earlier), join(aside, earlier));
+    for (const each of [...companions, name]) renameSync(join(fresh, each), join(parent, each));
   } catch (error) {
-    renameSync(join(aside, name), target);
+    putBack(staging);
     throw error;
   }
 }
@@ -195,7 +221,7 @@ export async function writeAtomically<T>(
   // A link to a folder leads to where the output should go; a link to a file is replaced itself.
   const target = destination.kind === 'folder' ? realPath(destination.path) : destination.path;
   const parent = dirname(target);
-  const staging = join(parent, `${STAGING_PREFIX}${process.pid}-${randomBytes(4).toString('hex')}`);
+  const staging = join(parent, OWN_STAGING + randomBytes(4).toString('hex'));
   const fresh = join(staging, 'new');
   const standIn = join(fresh, basename(target));
   let firstCreated: string | undefined;

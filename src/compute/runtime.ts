@@ -16,9 +16,16 @@ export async function loadRuntime(): Promise<typeof Runtime> {
     throw new InputError(
       'onnxruntime',
       `It does not load on this machine (${messageOf(error).split('\n')[0]}), so models cannot be run.`,
-      `Install the Weightsmith package built for ${process.platform}-${process.arch}. Merging without data still works.`,
+      `Install the Weightsmith package for ${process.platform}-${process.arch}, if there is one. Inspecting, merging and quantizing without data still work.`,
     );
   }
+}
+
+export function hasRuntime(): Promise<boolean> {
+  return loadRuntime().then(
+    () => true,
+    () => false,
+  );
 }
 
 export function optionsFor(threads: number): Runtime.InferenceSession.SessionOptions {

@@ -5,8 +5,8 @@ import { explaining, withFile } from '../checkpoint/files';
 import { looksLikeSafetensors } from '../checkpoint/safetensors/header';
 import { InputError } from '../protocol/errors';
 import { imageDataset, picturePort } from './images/dataset';
-import { pictureFormat } from './images/decode';
 import { cocoNames, cocoPictures, folderPictures, namesIn } from './images/files';
+import { pictureFormat } from './images/header';
 import { IDX_NAME, idxImagesAmong, idxPictures, isGzip, isIdx } from './images/idx';
 import { parseJsonItems, tableOfJson } from './table/json';
 import type { Table } from './table/types';
@@ -77,7 +77,7 @@ async function openFile(reading: Reading): Promise<Dataset> {
     ]);
     return arrayDataset(
       reading,
-      extension === '.npz' ? stored.npzArrays(path) : stored.safetensorsArrays(path),
+      extension === '.npz' ? await stored.npzArrays(path) : stored.safetensorsArrays(path),
     );
   }
   if (isIdx(head) || isGzip(head) || IDX_NAME.test(path))

@@ -1,25 +1,16 @@
 import { isUtf8 } from 'node:buffer';
-import { readText, withFile } from '../checkpoint/files';
+import { decodeText, readWhole } from '../checkpoint/files';
+import { checkOccurrences, LIMITS } from '../checkpoint/limits';
 import { InputError } from '../protocol/errors';
-import { formatBytes } from '../protocol/format';
 import type { Reading } from './types';
-
-const LARGEST_FILE = 256_000_000;
 
 /** The text of a data file, with every kind of line end as "\n". */
 export function readDataText({ path, notes }: Reading): string {
-  const bytes = withFile(path, (file) => {
-    if (file.size > LARGEST_FILE) {
-      throw new InputError(
-        path,
-        `It has ${formatBytes(file.size)} of text, and the most that is read is ${formatBytes(LARGEST_FILE)}.`,
-        'Use a part of it: a few thousand examples are enough.',
-      );
-    }
-    return file.read(0, file.size);
-  });
+  const bytes = readWhole(path, LIMITS.textBytes);
+  const decoded = decodeText(bytes);
+  for (const end of ['\n', '\r']) checkOccurrences(path, decoded, end, LIMITS.lines);
+  const whole = decoded.replace(/\r\r\n|\r\n?/g, '\n');
   // DOS programs end a file with Ctrl-Z.
-  const whole = readText(path).replace(/\r\r\n|\r\n?/g, '\n');
   const text = whole.endsWith('\x1a') ? whole.slice(0, -1) : whole;
   if (text.includes('\0')) {
     throw new InputError(

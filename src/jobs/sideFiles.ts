@@ -1,7 +1,10 @@
 // The files beside a model's weights that an output folder needs too.
-import { mkdirSync, readFileSync, writeFileSync } from 'node:fs';
+import { mkdirSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { explaining, isFile, isRecord, readText } from '../checkpoint/files';
+import { checkSideFile } from '../checkpoint/confinement';
+import { isFile, isRecord, readText, readWhole } from '../checkpoint/files';
+import { JSON_STRING } from '../checkpoint/json';
+import { LIMITS } from '../checkpoint/limits';
 import { CONFIG_FILE } from '../checkpoint/open';
 import { sideFile } from '../checkpoint/sideFile';
 import type { Checkpoint, ModelConfig } from '../checkpoint/types';
@@ -35,12 +38,9 @@ export function copyFiles(model: Checkpoint, names: string[], into: string): num
   mkdirSync(into, { recursive: true });
   for (const name of present) {
     const path = sideFile(model, name);
+    checkSideFile(path);
     if (name === CONFIG_FILE && model.configChanges) writeConfig(model, {}, into);
-    else
-      writeFileSync(
-        join(into, name),
-        explaining(path, () => readFileSync(path)),
-      );
+    else writeFileSync(join(into, name), readWhole(path, LIMITS.settingsBytes));
   }
   return present.length;
 }
@@ -57,7 +57,7 @@ function withField(object: unknown, [key, ...rest]: string[], value: unknown): M
  * spelling: to Python, 1.0 is not 1.
  */
 export function editedJson(text: string, fields: ModelConfig): string {
-  const tokens = new RegExp(`"(?:[^"\\\\]|\\\\.)*"|${NUMBER}`, 'g');
+  const tokens = new RegExp(`${JSON_STRING}|${NUMBER}`, 'g');
   const quoted = text.replace(tokens, (token) =>
     token.startsWith('"') ? token : `"\\u0000${token}"`,
   );
@@ -75,6 +75,7 @@ export function writeConfig(
   into: string,
 ): void {
   const path = join(folder, CONFIG_FILE);
+  if (isFile(path)) checkSideFile(path);
   const text = config && isFile(path) ? readText(path) : '{}';
   writeFileSync(join(into, CONFIG_FILE), editedJson(text, { ...configChanges, ...fields }));
 }

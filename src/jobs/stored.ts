@@ -1,4 +1,5 @@
 import { join } from 'node:path';
+import * as z from 'zod';
 import { isFile, readJsonObject } from '../checkpoint/files';
 import { modelLabel } from '../checkpoint/locate';
 import { REPORT_FILE } from '../checkpoint/staging';
@@ -10,6 +11,19 @@ import { openAsStored } from './models';
 import { orderOfSteps } from './recipe/order';
 import { parseRecipe } from './recipe/parse';
 
+const sentences = z.array(z.string());
+const outline = z.looseObject({
+  kind: z.enum(['merge', 'quantize']),
+  method: z.string(),
+  model: z.string().optional(),
+  experts: z.array(z.looseObject({ name: z.string() })).optional(),
+  notes: sentences,
+  warnings: sentences,
+  charts: z.array(z.looseObject({ kind: z.string(), title: z.string() })),
+});
+/** What is read outside a panel. A panel that cannot draw the rest says so. */
+const reportOutline = outline.extend({ earlier: z.array(outline).optional() });
+
 function readReport(folder: string, recipe: string): Report | undefined {
   const path = join(folder, REPORT_FILE);
   if (!isFile(path)) return undefined;
@@ -18,7 +32,9 @@ function readReport(folder: string, recipe: string): Report | undefined {
     throw new InputError(path, 'This report is from a newer Weightsmith.', 'Update Weightsmith.');
   }
   // A single file written into the folder of an earlier merge has nothing to do with its report.
-  return JSON.stringify(report.recipe) === recipe ? (report as unknown as Report) : undefined;
+  if (JSON.stringify(report.recipe) !== recipe) return undefined;
+  if (reportOutline.safeParse(report).success) return report as unknown as Report;
+  throw new InputError(path, 'This report is damaged.', 'Delete it, or run its recipe again.');
 }
 
 /** The comparison of a model that we wrote with those it came from, by the recipe in its header. */
@@ -36,7 +52,7 @@ export async function storedComparison(given: string): Promise<Comparison | null
       references: [
         {
           path: model,
-          label: modelLabel(report?.kind === 'quantize' ? report.model : model),
+          label: modelLabel((report?.kind === 'quantize' && report.model) || model),
           data,
         },
       ],
@@ -47,7 +63,7 @@ export async function storedComparison(given: string): Promise<Comparison | null
   const references = merge.experts.map(({ model, name, data, test_data: testData }, index) => ({
     path: model,
     data: testData ?? data,
-    label: merged?.experts[index].name ?? name ?? modelLabel(model),
+    label: merged?.experts?.at(index)?.name ?? name ?? modelLabel(model),
   }));
   return { subject, references, merged: !quantize, base: merge.base, report };
 }

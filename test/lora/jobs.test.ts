@@ -118,9 +118,9 @@ describe('jobs', () => {
     });
     const codesOf = async (model) => {
       const out = join(scratch(), 'out');
-      const recipe = { weightsmith: 1, steps: [{ quantize: { model, method: 'rtn' } }] } as any;
+      const recipe = { weightsmith: 1, steps: [{ quantize: { model, method: 'rtn' } }] };
       await runRecipe({ recipe, out, force: false }, context);
-      return Object.values<any>(readSafetensors(join(out, 'model.safetensors')).tensors).map(
+      return Object.values(readSafetensors(join(out, 'model.safetensors')).tensors).map(
         ({ values }) => values,
       );
     };

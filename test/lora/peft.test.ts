@@ -30,10 +30,7 @@ test.each(Object.keys(cases).filter((name) => name !== DOUBLED))(
     const { base, changed, tied } = cases[name];
     const view = await openModel(`${baseFolder(base)}+${caseFolder(name)}`);
     const original = decoded(bases[base].weights);
-    const expected = new Map<string, any>([
-      ...byBareName(original),
-      ...byBareName(decoded(changed)),
-    ]);
+    const expected = new Map([...byBareName(original), ...byBareName(decoded(changed))]);
     if (tied && base !== 'bert') expected.delete('lm_head.weight');
     if (base === 'tied' && !tied && !expected.has('lm_head.weight'))
       expected.set('lm_head.weight', original['model.embed_tokens.weight']);

@@ -78,7 +78,7 @@ test.each(['task_arithmetic', 'ties'])(
     const { tensors } = await merge(
       stepOf(method, base, [adapter], { lambda: 16, ...(method === 'ties' && { density: 1 }) }),
     );
-    for (const { dtype, values } of Object.values<any>(tensors)) {
+    for (const { dtype, values } of Object.values(tensors)) {
       expect(dtype).toBe('BF16');
       expect([...new Set(values)]).toEqual([1 + 2 ** -6]);
     }

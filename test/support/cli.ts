@@ -4,8 +4,11 @@ import { join } from 'node:path';
 import { expect } from 'vitest';
 import { root } from './scratch';
 
-export function startCli(args, cwd = root) {
-  const child = spawn(process.execPath, [join(root, 'dist', 'cli.js'), ...args], { cwd });
+export function startCli(args, cwd = root, { env = {} } = {}) {
+  const child = spawn(process.execPath, [join(root, 'dist', 'cli.js'), ...args], {
+    cwd,
+    env: { ...process.env, ...env },
+  });
   const output = { stdout: '', stderr: '' };
   for (const stream of ['stdout', 'stderr'])
     child[stream].setEncoding('utf8').on('data', (text) => (output[stream] += text));

@@ -1,5 +1,5 @@
 // What an adapter's config says of each module. Its patterns are Python's regular expressions.
-import { runInNewContext } from 'node:vm';
+import { withinTime } from '../../compute/patience';
 import { InputError } from '../../protocol/errors';
 import type { AdapterConfig, ModuleChoice } from './config';
 
@@ -9,7 +9,7 @@ export interface ModuleSettings {
   scale: number;
 }
 
-const PATIENCE_MS = { least: 1000, perMatch: 0.01, most: 30_000 };
+const PATIENCE_MS = { least: 500, perMatch: 0.01, most: 30_000 };
 const PLAIN_PATTERNS = 'Replace the pattern by plain module names.';
 
 export function endsWithModule(name: string, end: string): boolean {
@@ -70,13 +70,10 @@ function matchModules(config: AdapterConfig, modules: string[]): ModuleSettings[
 export function settingsOf(config: AdapterConfig, modules: string[]): ModuleSettings[] {
   const { least, perMatch, most } = PATIENCE_MS;
   const patterns = 1 + config.rankPattern.length + config.alphaPattern.length;
-  const timeout = Math.ceil(Math.min(most, least + perMatch * patterns * modules.length));
-  try {
-    // A script's time limit is the one thing that can stop a regular expression that backtracks.
-    const match = (): ModuleSettings[] => matchModules(config, modules);
-    return runInNewContext('match()', { match }, { timeout }) as ModuleSettings[];
-  } catch (error) {
-    if ((error as NodeJS.ErrnoException).code !== 'ERR_SCRIPT_EXECUTION_TIMEOUT') throw error;
-    throw new InputError(config.path, 'Its patterns take too long to match.', PLAIN_PATTERNS);
-  }
+  const timeout = Math.min(most, least + perMatch * patterns * modules.length);
+  return withinTime(
+    timeout,
+    () => matchModules(config, modules),
+    () => new InputError(config.path, 'Its patterns take too long to match.', PLAIN_PATTERNS),
+  );
 }

@@ -1,9 +1,10 @@
 // The three places a tensor's values can be: raw in the model, in a typed list, or in another file.
-import { dirname, isAbsolute, resolve } from 'node:path';
+import { dirname, resolve } from 'node:path';
 import type { TensorProto } from 'onnx-buf';
 import { dtypeInfo } from '../../compute/dtypes';
 import { InputError } from '../../protocol/errors';
-import { changedError, isWithin, realPath, stampOf, statIfPresent, withFile } from '../files';
+import { staysBeside } from '../confinement';
+import { changedError, stampOf, statIfPresent, withFile } from '../files';
 import type { Stamp, Tensor } from '../types';
 import { DOUBLE_DATA, FLOAT_DATA, PAYLOAD_FIELDS, RAW_DATA, type Payload } from './skeleton';
 import { WireError, WireReader } from './wire';
@@ -80,11 +81,8 @@ export function locateExternalData(
     throw new InputError(modelPath, problem, 'Export the model again.');
   }
 
-  // ONNX Runtime's rule, which admits Hugging Face caches: there both files are links into one folder.
-  const folder = dirname(modelPath);
-  const path = resolve(folder, location);
-  const homes = [realPath(folder), dirname(realPath(modelPath))];
-  if (isAbsolute(location) || !homes.some((home) => isWithin(home, realPath(path)))) {
+  const path = resolve(dirname(modelPath), location);
+  if (!staysBeside(modelPath, location)) {
     const problem = `The external data "${location}" lies outside the model's folder.`;
     throw new InputError(modelPath, problem, 'Export the model again with its data beside it.');
   }

@@ -2,6 +2,7 @@ import { TensorProto_DataLocation } from 'onnx-buf';
 import { byteLength, elementCount } from '../../compute/dtypes';
 import { InputError } from '../../protocol/errors';
 import { withFile } from '../files';
+import { checkTensorLimits } from '../limits';
 import { findOnnxCodes, mayHoldCodes, QUANTIZED_OPERATOR } from '../quantized/onnx';
 import type { Stamp, Tensor, TensorSource, WeightFiles } from '../types';
 import { decodeTypedFields, locateExternalData, wrongSizeError } from './payload';
@@ -59,6 +60,7 @@ export function readOnnx(path: string): WeightFiles {
 
 function toTensor(file: ModelFile, placed: PlacedTensor): Tensor {
   const { name, proto } = placed;
+  checkTensorLimits(file.path, name, proto.dims.length);
   const dtype = ONNX_DTYPES[proto.dataType];
   if (!dtype) {
     const problem = `Tensor "${name}" has the unknown data type ${proto.dataType}.`;

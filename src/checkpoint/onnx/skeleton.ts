@@ -5,6 +5,7 @@ import type { Dtype } from '../../compute/dtypes';
 import { InputError } from '../../protocol/errors';
 import type { OpenFile } from '../files';
 import { rejectImpostor } from '../impostors';
+import { surveyModel } from './survey';
 import {
   delimited,
   rewriteFields,
@@ -57,6 +58,7 @@ export function readSkeleton(file: OpenFile): Skeleton {
   const payloads: Payload[] = [];
   let model: ModelProto;
   try {
+    surveyModel(file.path, reader, PAYLOAD_FIELDS);
     const pieces = rewriteTensors(reader, (message) => {
       const payload: Payload = { message };
       let parts = 0;

@@ -41,12 +41,15 @@ interface Scope {
 export function walkModel(model: ModelProto): ModelContents {
   const contents: ModelContents = { tensors: [], operators: new Set() };
   const taken = new Set<string>();
+  const copies = new Map<string, number>();
 
   function place(scope: Scope, valueName: string, proto?: TensorProto, inline?: Uint8Array): void {
     if (!proto) return;
     let name = valueName && !taken.has(valueName) ? valueName : scope.prefix + valueName;
-    for (let copy = 2; !name || taken.has(name); copy++)
-      name = `${scope.prefix}${valueName}#${copy}`;
+    for (const stem = scope.prefix + valueName; !name || taken.has(name);) {
+      copies.set(stem, (copies.get(stem) ?? 1) + 1);
+      name = `${stem}#${copies.get(stem)}`;
+    }
     taken.add(name);
     contents.tensors.push({ name, valueName, proto, consumers: scope.consumers[0], inline });
   }

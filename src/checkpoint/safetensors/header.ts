@@ -4,6 +4,8 @@ import { InputError } from '../../protocol/errors';
 import { formatInteger } from '../../protocol/format';
 import { isRecord, withFile, type OpenFile } from '../files';
 import { rejectImpostor } from '../impostors';
+import { surveyJson } from '../json';
+import { checkLimit, checkTensorLimits, LIMITS } from '../limits';
 import type { Stamp, TensorShape } from '../types';
 
 export const LENGTH_BYTES = 8;
@@ -82,32 +84,19 @@ function readHeaderBytes(file: OpenFile): Buffer {
 }
 
 function parseFields(path: string, bytes: Buffer): Record<string, unknown> {
+  // One of the keys may be the metadata's.
+  const keys = surveyJson(path, bytes, (count) => checkLimit(path, count - 1, LIMITS.tensors));
   let fields: Record<string, unknown>;
   try {
     fields = JSON.parse(new TextDecoder('utf-8', { fatal: true }).decode(bytes)) as typeof fields;
   } catch {
     throw damaged(path, 'Its header is not valid JSON in UTF-8.');
   }
-  if (countTopLevelKeys(bytes) !== Object.keys(fields).length) {
+  // JSON.parse keeps only the last of two equal keys, so duplicates show only in the text.
+  if (keys !== Object.keys(fields).length) {
     throw damaged(path, 'Its header has a duplicate tensor name.');
   }
   return fields;
-}
-
-const [QUOTE, BACKSLASH, COLON, OPEN, CLOSE] = Buffer.from('"\\:{}');
-
-/** JSON.parse keeps only the last of two equal keys, so duplicates show only in the text. */
-function countTopLevelKeys(json: Buffer): number {
-  let keys = 0;
-  for (let at = 0, depth = 0; at < json.length; at++) {
-    const byte = json[at];
-    if (byte === QUOTE) {
-      for (at++; json[at] !== QUOTE; at++) if (json[at] === BACKSLASH) at++;
-    } else if (byte === OPEN) depth++;
-    else if (byte === CLOSE) depth--;
-    else if (byte === COLON && depth === 1) keys++;
-  }
-  return keys;
 }
 
 function isSizeList(value: unknown): value is number[] {
@@ -120,6 +109,7 @@ function parseEntry(path: string, name: string, entry: unknown, dataStart: numbe
     shape,
     data_offsets: offsets,
   } = isRecord(entry) ? entry : ({} as Record<string, unknown>);
+  checkTensorLimits(path, name, Array.isArray(shape) ? shape.length : 0);
   if (
     typeof dtype !== 'string' ||
     !isSizeList(shape) ||

@@ -1,8 +1,10 @@
-import { basename, dirname, join, resolve } from 'node:path';
+import { basename, dirname, join } from 'node:path';
 import { InputError } from '../../protocol/errors';
 import { formatList } from '../../protocol/format';
-import { isFile, isRecord, isWithin, readJsonObject, withFile } from '../files';
+import { staysBeside } from '../confinement';
+import { isFile, isRecord, readJsonObject, withFile } from '../files';
 import { PICKLE_EXTENSIONS, pickleError, rejectImpostor } from '../impostors';
+import { checkLimit, LIMITS } from '../limits';
 import type { ModelConfig, Tensor, WeightFiles } from '../types';
 import { readHeader, type Header } from './header';
 
@@ -23,12 +25,15 @@ export function readSafetensors(path: string, config?: ModelConfig): WeightFiles
 export function readShards(indexPath: string, config?: ModelConfig): WeightFiles {
   const stamp = withFile(indexPath, (file) => (rejectImpostor(file), file.stamp));
   const places = readWeightMap(indexPath);
+  checkLimit(indexPath, places.size, LIMITS.tensors);
   const headers = new Map<string, Header>();
+  let found = 0;
   const tensors = new Map<string, Tensor>();
   const unlisted: string[] = [];
   for (const shard of locateShards(indexPath, new Set(places.values()))) {
     const header = readHeader(shard.path);
     headers.set(shard.path, header);
+    checkLimit(indexPath, (found += header.entries.length), LIMITS.tensors);
     for (const tensor of tensorsOf(shard.path, header)) {
       const place = places.get(tensor.name);
       if (place !== shard.name) unlisted.push(tensor.name);
@@ -67,13 +72,14 @@ function readWeightMap(indexPath: string): Map<string, string> {
 
 function locateShards(indexPath: string, names: Set<string>): { name: string; path: string }[] {
   const folder = dirname(indexPath);
+  checkLimit(indexPath, names.size, LIMITS.shards);
   for (const name of names) {
     if (PICKLE_EXTENSIONS.test(name)) throw pickleError(indexPath);
-    if (!isWithin(folder, resolve(folder, name))) {
+    if (!staysBeside(indexPath, name)) {
       throw new InputError(
         indexPath,
         `The shard "${name}" lies outside the model's folder.`,
-        'Move it beside the index.',
+        'Move it beside the index, or open the folder that it really lies in.',
       );
     }
   }

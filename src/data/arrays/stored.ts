@@ -1,6 +1,6 @@
 // Named arrays in .npz and .safetensors files.
-import { unzipSync } from 'fflate';
-import { changedError, withFile } from '../../checkpoint/files';
+import { changedError, readWhole, withFile } from '../../checkpoint/files';
+import { checkTensorLimits, LIMITS } from '../../checkpoint/limits';
 import { readHeader } from '../../checkpoint/safetensors/header';
 import {
   byteLength,
@@ -12,6 +12,7 @@ import {
 } from '../../compute/dtypes';
 import { InputError, messageOf } from '../../protocol/errors';
 import { numbersOf, type Numbers } from '../tensors';
+import { unzip } from './zip';
 
 export interface StoredArray {
   name: string;
@@ -60,6 +61,9 @@ function inRowOrder(bytes: Uint8Array, shape: number[], width: number): Uint8Arr
   return out;
 }
 
+/** NumPy itself reads no more than 10,000 bytes of one unless told to. */
+const LARGEST_NPY_HEADER = 20_000;
+
 function parseNpy(path: string, name: string, contents: Uint8Array): StoredArray {
   const file = Buffer.from(contents.buffer, contents.byteOffset, contents.length);
   const damaged = new InputError(
@@ -70,10 +74,12 @@ function parseNpy(path: string, name: string, contents: Uint8Array): StoredArray
   if (file.length < 12 || file.toString('latin1', 0, 6) !== '\x93NUMPY') throw damaged;
   const lengthBytes = file[6] === 1 ? 2 : 4;
   const start = 8 + lengthBytes + file.readUIntLE(8, lengthBytes);
+  if (start > LARGEST_NPY_HEADER) throw damaged;
   const header = file.toString('latin1', 8 + lengthBytes, start);
   const sizes = /'shape':\s*\(([^)]*)\)/.exec(header)?.[1];
   if (sizes === undefined) throw damaged;
   const shape = (sizes.match(/\d+/g) ?? []).map(Number);
+  checkTensorLimits(path, name, shape.length);
   const [, order, kind = '', size] = /'descr':\s*'([<>|=])(\w)(\d*)/.exec(header) ?? [];
   const width = Number(size);
   const dtype = kind === 'b' ? 'BOOL' : `${kind.toUpperCase()}${width * 8}`;
@@ -98,28 +104,14 @@ function parseNpy(path: string, name: string, contents: Uint8Array): StoredArray
   };
 }
 
-const LARGEST_NPZ = 2 ** 31 - 1;
-
-export function npzArrays(path: string): StoredArray[] {
-  const bytes = withFile(path, (file) => {
-    if (file.size <= LARGEST_NPZ) return file.read(0, file.size);
-    throw new InputError(
-      path,
-      'An .npz file is read whole, and this one has over 2 GB.',
-      'Save the arrays as .safetensors, or use fewer examples.',
-    );
-  });
-  let members: Record<string, Uint8Array>;
-  try {
-    members = unzipSync(bytes);
-  } catch (error) {
+export async function npzArrays(path: string): Promise<StoredArray[]> {
+  const members = await unzip(path, readWhole(path, LIMITS.packedBytes)).catch((error: unknown) => {
+    if (error instanceof InputError) throw error;
     throw new InputError(
       path,
       `It is not a whole .npz file (${messageOf(error)}).`,
       'Save it again with numpy.savez.',
     );
-  }
-  return Object.entries(members).map(([name, contents]) =>
-    parseNpy(path, name.replace(/\.npy$/, ''), contents),
-  );
+  });
+  return members.map(([name, contents]) => parseNpy(path, name.replace(/\.npy$/, ''), contents));
 }

@@ -1,6 +1,7 @@
 // Pictures in batches, in the size and the layout that a model takes.
 import { isRecord } from '../../checkpoint/files';
 import type { Port } from '../../graph/types';
+import { checkLimit, LIMITS } from '../../checkpoint/limits';
 import { InputError } from '../../protocol/errors';
 import { formatShape } from '../../protocol/format';
 import { evenGrouping, groups, labelsOfGroup } from '../batching';
@@ -104,6 +105,15 @@ async function planOf(
         : `The model has no preprocessor_config.json, so images are resized to ${shown(crop)} and ${range}.`,
     );
   }
+  checkLimit(
+    plan.source,
+    Math.max(
+      crop.width,
+      crop.height,
+      ...(typeof resize === 'object' ? [resize.width, resize.height] : [resize ?? 0]),
+    ),
+    LIMITS.imageSide,
+  );
   const taken = {
     width: layout.size.width ?? crop.width,
     height: layout.size.height ?? crop.height,

@@ -1,35 +1,46 @@
-import { withFile } from '../../checkpoint/files';
+import { withFile, type OpenFile } from '../../checkpoint/files';
+import { checkOccurrences, LIMITS } from '../../checkpoint/limits';
 import { InputError, messageOf } from '../../protocol/errors';
+import { checkPictureSize, pictureFormat } from './header';
 import type { Picture } from './types';
 
 export const PICTURE_NAME = /\.(jpe?g|jfif|png)$/i;
 
-/** By the first bytes, since many a .jpg file is a PNG. */
-export function pictureFormat(head: Buffer): 'JPEG' | 'PNG' | undefined {
-  if (head[0] === 0xff && head[1] === 0xd8) return 'JPEG';
-  return head.toString('latin1', 0, 4) === '\x89PNG' ? 'PNG' : undefined;
+function formatOf(file: OpenFile): 'JPEG' | 'PNG' {
+  const format = pictureFormat(file.read(0, 4));
+  if (!format)
+    throw new InputError(
+      file.path,
+      'This is not a JPEG or PNG image, whatever its name says.',
+      'Convert it or remove it.',
+    );
+  if (!checkPictureSize(file, format)) throw undecodable(file.path, format, 'it gives no size');
+  return format;
 }
 
-export function checkPicture(path: string): void {
-  if (withFile(path, (file) => pictureFormat(file.read(0, 4)))) return;
-  throw new InputError(
+function undecodable(path: string, format: string, cause: string): InputError {
+  return new InputError(
     path,
-    'This is not a JPEG or PNG image, whatever its name says.',
-    'Convert it or remove it.',
+    `This ${format} image cannot be decoded (${cause}).`,
+    'Save it again as an ordinary RGB image, or remove it.',
   );
 }
 
+export function checkPicture(path: string): void {
+  withFile(path, formatOf);
+}
+
 export async function readPicture(path: string): Promise<Picture> {
-  const bytes = withFile(path, (file) => file.read(0, file.size));
-  const format = pictureFormat(bytes) ?? 'JPEG';
+  const [format, bytes] = withFile(
+    path,
+    (file) => [formatOf(file), file.read(0, file.size)] as const,
+  );
+  // Each scan is a pass over the whole picture.
+  if (format === 'JPEG') checkOccurrences(path, bytes.toString('latin1'), '\xff\xda', LIMITS.scans);
   const { decode } = await (format === 'PNG' ? import('./png') : import('./jpeg'));
   try {
     return await decode(bytes);
   } catch (error) {
-    throw new InputError(
-      path,
-      `This ${format} image cannot be decoded (${messageOf(error)}).`,
-      'Save it again as an ordinary RGB image, or remove it.',
-    );
+    throw undecodable(path, format, messageOf(error));
   }
 }

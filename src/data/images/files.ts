@@ -103,6 +103,13 @@ export function cocoNames(value: unknown): string[] | undefined {
 
 export function cocoPictures({ path, notes }: Reading, names: string[]): PictureSet {
   if (names.length === 0) throw emptyError(path);
+  const stray = names.find((name) => name.split('/').includes('..'));
+  if (stray !== undefined)
+    throw new InputError(
+      path,
+      `The image "${stray}" lies outside the data's folder.`,
+      'Put the images beside it, and name them without "..".',
+    );
   // COCO itself keeps annotations/instances_val2017.json beside val2017/.
   const split = basename(path).replace(/^.*_|\.json$/gi, '');
   const places = ['.', '..'].flatMap((up) =>

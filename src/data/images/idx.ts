@@ -1,7 +1,8 @@
 // IDX, the format of MNIST and Fashion-MNIST.
 import { basename, dirname, join } from 'node:path';
 import { gunzipSync } from 'node:zlib';
-import { isFile, withFile } from '../../checkpoint/files';
+import { isFile, readWhole } from '../../checkpoint/files';
+import { expansionLimit, limitError, LIMITS } from '../../checkpoint/limits';
 import { elementCount } from '../../compute/dtypes';
 import { InputError, messageOf } from '../../protocol/errors';
 import { formatInteger, formatList, formatShape, plural } from '../../protocol/format';
@@ -31,11 +32,14 @@ export function isIdx(head: Uint8Array): boolean {
 function readIdx(path: string): { shape: number[]; data: Uint8Array } {
   const damaged = (problem: string): InputError =>
     new InputError(path, problem, 'Download or save it again.');
-  let bytes = withFile(path, (file) => file.read(0, file.size));
+  let bytes = readWhole(path, LIMITS.packedBytes);
+  const limit = expansionLimit(bytes.length);
   try {
     // Browsers unpack such files and keep the name, so the name does not tell.
-    if (isGzip(bytes)) bytes = gunzipSync(bytes);
+    if (isGzip(bytes))
+      bytes = gunzipSync(bytes, { maxOutputLength: limit.most, chunkSize: 1 << 20 });
   } catch (error) {
+    if (error instanceof RangeError) throw limitError(path, limit);
     throw damaged(`It cannot be unpacked (${messageOf(error)}).`);
   }
   const start = 4 + 4 * bytes[3];

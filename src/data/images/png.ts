@@ -1,3 +1,4 @@
+import { inflateSync } from 'node:zlib';
 import { decode as decodePng, type DecodedPng } from 'fast-png';
 import type { Picture } from './types';
 
@@ -14,8 +15,33 @@ function unpacked({ data, width, height, depth }: DecodedPng): Uint8Array {
 /** Where the header says whether the image is interlaced. */
 const INTERLACE_BYTE = 28;
 
-export function decode(bytes: Uint8Array): Picture {
-  const png = decodePng(bytes, { checkCrc: true });
+const SIGNATURE_BYTES = 8;
+/** A chunk's length, type and checksum. */
+const FRAME_BYTES = 12;
+const MOST_CHUNKS = 1_000_000;
+const CHANNELS = [1, 0, 3, 1, 2, 0, 4];
+
+/** Only the chunks that bear on the pixels. The library would unpack any amount, of profiles too. */
+function bounded(bytes: Buffer): Buffer {
+  const [kept, data] = [[bytes.subarray(0, SIGNATURE_BYTES)], [] as Buffer[]];
+  for (let at = SIGNATURE_BYTES; at + FRAME_BYTES <= bytes.length && kept.length < MOST_CHUNKS;) {
+    const chunk = bytes.subarray(at, at + FRAME_BYTES + bytes.readUInt32BE(at));
+    const type = chunk.toString('latin1', 4, 8);
+    if (at === SIGNATURE_BYTES || ['PLTE', 'IDAT', 'IEND'].includes(type)) kept.push(chunk);
+    if (type === 'IDAT') data.push(chunk.subarray(8, -4));
+    at += chunk.length;
+  }
+  const [width, height] = [bytes.readUInt32BE(16), bytes.readUInt32BE(20)];
+  const rowBytes = Math.ceil((width * bytes[24] * CHANNELS[bytes[25]]) / 8);
+  // Interlacing nearly doubles the rows, each with a filter byte and a partly used one.
+  const most = height * (rowBytes + 4) + 16;
+  if (inflateSync(Buffer.concat(data), { maxOutputLength: most }).length < height * rowBytes)
+    throw new Error('it ends before its last row');
+  return Buffer.concat(kept);
+}
+
+export function decode(bytes: Buffer): Picture {
+  const png = decodePng(bounded(bytes), { checkCrc: true });
   const { width, height, depth, channels, data, palette } = png;
   // The library reads these as if they had 8 bits.
   if (depth < 8 && bytes[INTERLACE_BYTE] !== 0)

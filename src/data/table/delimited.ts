@@ -1,5 +1,6 @@
 // CSV and TSV, as spreadsheets and scripts write them.
 import { CsvError, parse, type Options } from 'csv-parse/sync';
+import { checkLimit, checkOccurrences, LIMITS } from '../../checkpoint/limits';
 import { InputError } from '../../protocol/errors';
 import { plural } from '../../protocol/format';
 import { emptyError, excerpt } from '../textFile';
@@ -74,6 +75,7 @@ function findDelimiter(reading: Reading, text: string): string {
 }
 
 function readLines(path: string, text: string, delimiter: string): Line[] {
+  checkOccurrences(path, text, delimiter, LIMITS.cells);
   // Many TSV files, GLUE's among them, do no quoting, and their sentences have quotes of their own.
   const plain = delimiter === '\t' ? splitPlainly(text, delimiter).filter(filled) : undefined;
   if (plain?.every(({ cells }) => cells.length > 1 && cells.length === plain[0].cells.length))
@@ -139,6 +141,8 @@ export function readDelimited(reading: Reading, whole: string): Table {
   const text = declared ? whole.slice(declared[0].length) : whole;
   const lines = readLines(path, text, declared?.[1] ?? findDelimiter(reading, text)).filter(filled);
   if (lines.length === 0) throw emptyError(path);
+  for (const { cells } of lines.slice(0, OPENING_ROWS))
+    checkLimit(path, cells.findLastIndex(Boolean) + 1, LIMITS.columns);
   const { start, hasHeader } = findStart(reading, lines);
   const first = lines[start];
   if (start > 0)

@@ -1,5 +1,7 @@
 // JSON Lines, and JSON that holds a list of rows.
 import { isRecord } from '../../checkpoint/files';
+import { parsePythonJson, surveyJson } from '../../checkpoint/json';
+import { checkLimit, LIMITS } from '../../checkpoint/limits';
 import { InputError, messageOf } from '../../protocol/errors';
 import { emptyError, excerpt, lineAt } from '../textFile';
 import { columnKey } from './columns';
@@ -8,18 +10,6 @@ import type { Table } from './types';
 export interface JsonItem {
   place: string;
   value: unknown;
-}
-
-/** Python writes NaN for a missing value, which JSON does not have. */
-function parse(text: string): unknown {
-  try {
-    return JSON.parse(text);
-  } catch (error) {
-    if (!text.includes('NaN')) throw error;
-    return JSON.parse(
-      text.replace(/"(?:[^"\\]|\\.)*"|NaN/g, (token) => (token === 'NaN' ? 'null' : token)),
-    );
-  }
 }
 
 function invalid(path: string, place: string, error: unknown): InputError {
@@ -32,10 +22,11 @@ function invalid(path: string, place: string, error: unknown): InputError {
 
 /** The items of a list, or else the values on the lines. The extension is often the other one's. */
 export function parseJsonItems(path: string, text: string): JsonItem[] {
+  surveyJson(path, Buffer.from(text));
   // Joining files leaves byte order marks at the start of lines, and trimming removes those too.
   const lines = text.split('\n').map((line) => line.trim());
   try {
-    const value = parse(text);
+    const value = parsePythonJson(text);
     if (!Array.isArray(value)) return [{ place: `Line ${lines.findIndex(Boolean) + 1}`, value }];
     return value.map((item: unknown, index) => ({ place: `Item ${index + 1}`, value: item }));
   } catch (error) {
@@ -47,7 +38,7 @@ export function parseJsonItems(path: string, text: string): JsonItem[] {
   return lines.flatMap((line, index) => {
     const place = `Line ${index + 1}`;
     try {
-      return line === '' ? [] : [{ place, value: parse(line) }];
+      return line === '' ? [] : [{ place, value: parsePythonJson(line) }];
     } catch (error) {
       throw invalid(path, place, error);
     }
@@ -81,6 +72,7 @@ export function tableOfJson(path: string, items: JsonItem[]): Table {
     for (const [name, cell] of Object.entries(fields)) {
       const column = places.get(columnKey(name)) ?? columns.push(name.trim()) - 1;
       places.set(columnKey(name), column);
+      checkLimit(path, columns.length, LIMITS.columns);
       if (column in cells)
         throw new InputError(
           path,

@@ -1,5 +1,6 @@
 // Text to token ids. The library splits; truncating and lining up words are done here.
 import { Tokenizer } from '@huggingface/tokenizers';
+import { withinTime } from '../../compute/patience';
 import { InputError, messageOf } from '../../protocol/errors';
 import { countIn } from '../settings';
 import type { DataTarget } from '../types';
@@ -12,6 +13,9 @@ export interface Encoded {
   types?: number[];
 }
 
+/** For a tokenizer that brings regular expressions of its own. */
+const PATIENCE_MS = { least: 900, perCharacter: 0.1 };
+
 export class Encoder {
   /** The most tokens that the tokenizer's settings allow. */
   readonly limit?: number;
@@ -20,6 +24,7 @@ export class Encoder {
   private readonly folder: string;
   private readonly hasTypes: boolean;
   private readonly spacesBelongToWords: boolean;
+  private readonly hasPatterns: boolean;
   private readonly cutWords?: WordCutter;
   private readonly knownWords = new Map<string, string[]>();
 
@@ -35,18 +40,42 @@ export class Encoder {
       );
     }
     const uses = (part: string, type: string): boolean =>
-      JSON.stringify(definition[part]).includes(`"${type}"`);
+      JSON.stringify(definition[part] ?? null).includes(`"${type}"`);
     this.folder = folder;
     this.limit = countIn(settings, 'model_max_length', 'max_len');
     this.padId = this.tokenizer.token_to_id(tokenText(settings.pad_token));
     this.hasTypes =
       target.config?.type_vocab_size !== 1 && !uses('post_processor', 'RobertaProcessing');
     this.spacesBelongToWords = uses('pre_tokenizer', 'ByteLevel');
+    this.hasPatterns = uses('pre_tokenizer', 'Regex') || uses('normalizer', 'Regex');
     this.cutWords = wordCutterFor(definition);
   }
 
   /** Without special tokens. */
   split(text: string): string[] {
+    const work = (): string[] => this.splitByWords(text);
+    const patience = PATIENCE_MS.least + PATIENCE_MS.perCharacter * text.length;
+    return this.guarded(() =>
+      this.hasPatterns
+        ? withinTime(patience, work, () => new Error('its patterns take too long to match'))
+        : work(),
+    );
+  }
+
+  /** The library checks little as it loads a definition, and fails on a wrong one later. */
+  private guarded<T>(work: () => T): T {
+    try {
+      return work();
+    } catch (error) {
+      throw new InputError(
+        this.folder,
+        `Its tokenizer does not work (${messageOf(error)}).`,
+        'Download or save the tokenizer files again.',
+      );
+    }
+  }
+
+  private splitByWords(text: string): string[] {
     const { cutWords, knownWords, tokenizer } = this;
     if (!cutWords) return tokenizer.tokenize(text);
     const tokens: string[] = [];
@@ -93,7 +122,9 @@ export class Encoder {
   }
 
   private enclose(first: string[], second?: string[]): { tokens: string[]; types?: number[] } {
-    const done = this.tokenizer.post_processor?.post_process(first, second ?? null, true);
+    const done = this.guarded(() =>
+      this.tokenizer.post_processor?.post_process(first, second ?? null, true),
+    );
     if (!done) return { tokens: first.concat(second ?? []) };
     return { tokens: done.tokens.concat(done.tokens_pair ?? []), types: done.token_type_ids };
   }

@@ -4,6 +4,7 @@ import { endsWithModule } from '../../checkpoint/lora/patterns';
 import { inputEmbedding, isOutputEmbedding } from '../../checkpoint/names';
 import type { Checkpoint, Tensor } from '../../checkpoint/types';
 import { parameterError } from '../../methods/parameters';
+import { inModule } from '../wildcards';
 import type { Change, Pair, Pairing } from './changes';
 import { isHead, layerKindOf, moduleOf } from './roles';
 
@@ -33,19 +34,14 @@ export interface ExtractionPlan {
 /** Whether a tensor lies in one of the modules that the `modules` parameter names. */
 export function moduleChooser(modules: string | undefined, pairs: Pair[]): (pair: Pair) => boolean {
   if (modules === undefined) return () => true;
-  const matches = (expression: RegExp, { name, tuned }: Pair): boolean =>
-    expression.test(name) || expression.test(tuned.name);
-  const expressions = modules.split(',').map((pattern) => {
-    const source = pattern
-      .trim()
-      .replace(/[^\w*]/g, '\\$&')
-      .replace(/\*+/g, '.*');
-    const expression = new RegExp(`(^|\\.)${source}(\\.|$)`);
-    if (pairs.some((pair) => matches(expression, pair))) return expression;
+  const matchers = modules.split(',').map((pattern) => {
+    const holds = inModule(pattern);
+    const matches = ({ name, tuned }: Pair): boolean => holds(name) || holds(tuned.name);
+    if (pairs.some(matches)) return matches;
     const problem = `"${pattern.trim()}" matches no tensor.`;
     throw parameterError('modules', problem, 'Name a module such as q_proj.');
   });
-  return (pair) => expressions.some((expression) => matches(expression, pair));
+  return (pair) => matchers.some((matches) => matches(pair));
 }
 
 function withAncestors(module: string): string[] {

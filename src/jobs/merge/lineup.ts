@@ -16,6 +16,8 @@ import type { Retokenized } from './tokenizer';
 /** An ONNX graph keeps numbers such as epsilons among its weights. */
 const LARGEST_GRAPH_CONSTANT = 16;
 
+const RESERVED_ON_WINDOWS = /^(con|prn|aux|nul|com\d|lpt\d)(?=\.|$)|\.$/i;
+
 export interface SlicePlace {
   index: number;
   /** The sources that are merged, by their place in the slice and among the experts. */
@@ -74,10 +76,9 @@ function expertNames({ experts, names }: MergeInputs): string[] {
     const ambiguous = experts.some((other) => other.label === label && other.folder !== folder);
     const parent = basename(basename(folder) === label ? dirname(folder) : folder);
     const wanted =
-      (names[index] ?? (ambiguous ? `${parent}-${label}` : label)).replace(
-        /[^\p{L}\p{N}._-]|^\.+$/gu,
-        '_',
-      ) || 'expert';
+      (names[index] ?? (ambiguous ? `${parent}-${label}` : label))
+        .replace(/[^\p{L}\p{N}._-]|^\.+$/gu, '_')
+        .replace(RESERVED_ON_WINDOWS, '$&_') || 'expert';
     let name = wanted;
     for (let copy = 2; taken.has(name.toLowerCase()); copy++) name = `${wanted}-${copy}`;
     taken.add(name.toLowerCase());

@@ -2,6 +2,7 @@
 import type { Checkpoint, Tensor } from '../../checkpoint/types';
 import { isFloat } from '../../compute/dtypes';
 import { parameterError } from '../../methods/parameters';
+import { inModule } from '../wildcards';
 
 /** Masks and tables that some versions of a library save and others do not. */
 const BUFFER = /(^|\.)(masked_bias|inv_freq|causal_mask|position_ids|token_type_ids)$/;
@@ -41,13 +42,8 @@ export function headMatcher(
   models: Checkpoint[],
 ): (tensor: Tensor) => boolean {
   const matchers = (patterns?.split(',') ?? []).map((pattern) => {
-    const source = pattern
-      .trim()
-      .replace(/[^\w*]/g, '\\$&')
-      .replace(/\*+/g, '.*');
-    const expression = new RegExp(`(^|\\.)${source}(\\.|$)`);
-    const matches = ({ name, modulePath }: Tensor): boolean =>
-      expression.test(name) || expression.test(modulePath);
+    const holds = inModule(pattern);
+    const matches = ({ name, modulePath }: Tensor): boolean => holds(name) || holds(modulePath);
     if (models.some(({ tensors }) => tensors.some(matches))) return matches;
     throw parameterError(
       'heads',

@@ -7,6 +7,7 @@ import { InputError } from '../../protocol/errors';
 import type { ParameterValues } from '../../protocol/methods';
 import type { LayerSettings } from '../../protocol/quantize';
 import type { LayerRule, QuantizeStep } from '../../protocol/recipe';
+import { fits } from '../wildcards';
 import { LAYER_OPTIONS, type QuantizeParameters } from './options';
 
 function parseClip(given: unknown): number | 'mse' {
@@ -27,19 +28,6 @@ function settingsIn(values: Record<string, unknown>): Partial<LayerSettings> {
   ) as ParameterValues;
   const settings: Partial<LayerSettings> = resolveParameters('a layer', specs, given);
   return 'clip' in settings ? { ...settings, clip: parseClip(settings.clip) } : settings;
-}
-
-/** Piece by piece, since a regular expression with many stars can take for ever. */
-function fits(pieces: string[], text: string): boolean {
-  if (pieces.length === 1) return text === pieces[0];
-  let at = pieces[0].length;
-  for (const piece of pieces.slice(1, -1)) {
-    const found = text.indexOf(piece, at);
-    if (found < 0) return false;
-    at = found + piece.length;
-  }
-  const last = pieces[pieces.length - 1];
-  return text.startsWith(pieces[0]) && text.endsWith(last) && text.length - last.length >= at;
 }
 
 /** A weight's own name matches it alone. A module's name also matches the layers inside it. */

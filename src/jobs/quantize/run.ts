@@ -6,6 +6,7 @@ import { isUnchanged } from '../../checkpoint/open';
 import type { Destination } from '../../checkpoint/staging';
 import type { Checkpoint } from '../../checkpoint/types';
 import type { Context } from '../../compute/context';
+import { hasRuntime } from '../../compute/runtime';
 import { sum } from '../../compute/spans';
 import { addLoss, NO_LOSS, relativeError } from '../../methods/quantize/grid/band';
 import { calibrateActivations } from '../../methods/quantize/model/activations';
@@ -85,6 +86,12 @@ async function tryOut(
 ): Promise<Pick<QuantizeReport, 'accuracy' | 'latency'>> {
   const { runnable, parameters, container, notes } = plan;
   if (!runnable) return {};
+  if (container === 'onnx' && !test && !(await hasRuntime())) {
+    plan.warnings.push(
+      'onnxruntime does not load on this machine, so the result was not tried out.',
+    );
+    return {};
+  }
   const { loadResult, madeUpFeeds, measureAccuracy, measureLatency } = await import('./measure');
   let latency: QuantizeReport['latency'];
   if (container === 'onnx') {

@@ -29,7 +29,14 @@ export class RecipeDocument {
   private readonly lines = new LineCounter();
 
   constructor(text: string) {
-    this.yaml = parseDocument(text, { lineCounter: this.lines, prettyErrors: false, merge: true });
+    this.yaml = parseDocument(text, {
+      lineCounter: this.lines,
+      prettyErrors: false,
+      merge: true,
+      logLevel: 'error',
+      // The library compares every key with every other; `hazardIn` finds repeats.
+      uniqueKeys: false,
+    });
   }
 
   lineAt(offset: number): number {

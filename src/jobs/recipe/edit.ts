@@ -106,7 +106,7 @@ function change(step: YAMLMap, key: string, edit: PlanEdit): void {
 
 export function editPlan(text: string, file: string, edit: PlanEdit): string {
   const { index } = quantizeStepOf(parseRecipe(text, file), file);
-  const document: Document = parseDocument(text, { merge: true });
+  const document: Document = parseDocument(text, { merge: true, uniqueKeys: false });
   const path = ['steps', index, 'quantize'];
   if (isAlias(document.getIn(path, true))) unshare(document, document.getIn(path, true));
   const step = document.getIn(path, true);

@@ -2,8 +2,11 @@ import { InputError, messageOf } from '../../protocol/errors';
 import type { TextRange } from '../../protocol/language';
 import { RECIPE_VERSION, type Recipe } from '../../protocol/recipe';
 import { dialectOf, RecipeDocument, valueAt } from './document';
+import { hazardIn, oversizeOf } from './hazards';
 import { SCHEMAS, type Dialect } from './keys';
 import { schemaProblems, type Problem } from './problems';
+
+const MOST_PROBLEMS = 100;
 
 /** Without a range, it concerns the whole file. */
 export type PlacedProblem = Omit<Problem, 'path' | 'part'> & { range?: TextRange };
@@ -18,11 +21,15 @@ export interface Examined {
 }
 
 export function place(document: RecipeDocument, problems: Problem[]): PlacedProblem[] {
-  return problems.map((problem) => ({ ...problem, range: document.rangeOf(problem) }));
+  return problems
+    .slice(0, MOST_PROBLEMS)
+    .map((problem) => ({ ...problem, range: document.rangeOf(problem) }));
 }
 
 /** Checks the structure of our recipes and mergekit's, in YAML or JSON. */
 export function examineRecipe(text: string): Examined {
+  const oversize = oversizeOf(text);
+  if (oversize) return { document: new RecipeDocument(''), problems: [oversize] };
   const document = new RecipeDocument(text);
   const failure = (problem: string, advice: string, range?: TextRange): Examined => ({
     document,
@@ -35,14 +42,12 @@ export function examineRecipe(text: string): Examined {
       'Give each a file, and run them in turn.',
       syntax.pos,
     );
-  if (syntax?.code === 'DUPLICATE_KEY')
-    return failure(
-      `The key "${/[^:\n]*/.exec(text.slice(syntax.pos[0]))?.[0]}" is given twice.`,
-      'Remove one of them.',
-      syntax.pos,
-    );
+
   if (syntax)
     return failure(`It is not valid YAML: ${syntax.message}.`, 'Correct that line.', syntax.pos);
+
+  const hazard = hazardIn(document.yaml);
+  if (hazard) return { document, problems: [hazard] };
 
   let contents: unknown;
   try {

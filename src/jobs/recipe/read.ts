@@ -1,5 +1,6 @@
 import { dirname, resolve } from 'node:path';
 import { readText } from '../../checkpoint/files';
+import { LIMITS } from '../../checkpoint/limits';
 import type { Recipe } from '../../protocol/recipe';
 import { declaredIn, unknownNames, wrongValues } from './declared';
 import { acceptRecipe, examineRecipe, place, type Examined } from './parse';
@@ -27,5 +28,8 @@ export function resolveBeside(recipe: Recipe, file: string): Recipe {
 
 export function readRecipe(file: string, overridden?: string[]): Recipe {
   const path = resolve(file);
-  return resolveBeside(acceptRecipe(examineInFull(readText(path), overridden), path), path);
+  return resolveBeside(
+    acceptRecipe(examineInFull(readText(path, LIMITS.recipeBytes), overridden), path),
+    path,
+  );
 }

@@ -1,5 +1,6 @@
 import { closeSync, openSync } from 'node:fs';
-import { writeFully } from '../../checkpoint/files';
+import { changedError, writeFully } from '../../checkpoint/files';
+import { isUnchanged } from '../../checkpoint/open';
 import { storedBytes } from '../../checkpoint/layout';
 import { layOutSafetensors } from '../../checkpoint/safetensors/write';
 import {
@@ -8,7 +9,7 @@ import {
   writeAtomically,
   type Destination,
 } from '../../checkpoint/staging';
-import type { Checkpoint, TensorShape } from '../../checkpoint/types';
+import type { TensorShape } from '../../checkpoint/types';
 import type { Context } from '../../compute/context';
 import { isFloat } from '../../compute/dtypes';
 import { sum } from '../../compute/spans';
@@ -44,36 +45,28 @@ export function checkFisherPossible(model: Runnable, data: Dataset): void {
   checkDifferentiable(model.network(), path);
 }
 
-/** Every float tensor of the model gets an entry; one that the graph does not use is all zeros. */
-async function writeFisherFile(
-  destination: Destination,
-  { tensors }: Checkpoint,
+function writeFisherFile(
+  path: string,
+  shapes: TensorShape[],
   values: Weights,
   details: Record<string, string>,
-  context: Context,
-): Promise<void> {
-  const shapes = tensors
-    .filter(({ dtype }) => isFloat(dtype))
-    .map(({ name, shape }): TensorShape => ({ name, shape, dtype: 'F32' }));
+): void {
   const metadata = new Map([
     [FISHER_METADATA_KEY, String(FISHER_VERSION)],
     ...Object.entries(details),
   ]);
-  await writeAtomically(destination, sum(shapes.map(storedBytes)), context.signal, (path) => {
-    const sinks = layOutSafetensors(path, shapes, metadata);
-    const descriptor = openSync(path, 'r+');
-    try {
-      for (const [name, { offset }] of sinks)
-        writeFully(descriptor, bytesOf({ data: values.get(name) ?? new Float32Array() }), offset);
-    } finally {
-      closeSync(descriptor);
-    }
-    return Promise.resolve();
-  });
+  const sinks = layOutSafetensors(path, shapes, metadata);
+  const descriptor = openSync(path, 'r+');
+  try {
+    for (const [name, { offset }] of sinks)
+      writeFully(descriptor, bytesOf({ data: values.get(name) ?? new Float32Array() }), offset);
+  } finally {
+    closeSync(descriptor);
+  }
 }
 
 /** With `aligned`, the values are taken at the model with that body. */
-export async function computeFisherFile(
+export function computeFisherFile(
   destination: Destination,
   model: Runnable,
   data: Dataset,
@@ -81,22 +74,33 @@ export async function computeFisherFile(
   context: Context,
   aligned?: Body,
 ): Promise<Weights> {
-  const network = model.network();
-  const values = await fisherValues(
-    network,
-    weightsOf(model, network.graph, aligned),
-    data,
-    indices,
-    context,
-  );
-  await writeFisherFile(
+  const { checkpoint } = model;
+  // Every float tensor gets an entry; one that the graph does not use is all zeros.
+  const shapes = checkpoint.tensors
+    .filter(({ dtype }) => isFloat(dtype))
+    .map(({ name, shape }): TensorShape => ({ name, shape, dtype: 'F32' }));
+  // Around the computing too, so that a full or read-only disk is found before it.
+  return writeAtomically(
     destination,
-    model.checkpoint,
-    values,
-    { evaluated_at: aligned ? 'sign_aligned' : 'model', samples: String(indices.length) },
-    context,
+    sum(shapes.map(storedBytes)),
+    context.signal,
+    async (path) => {
+      const network = model.network();
+      const values = await fisherValues(
+        network,
+        weightsOf(model, network.graph, aligned),
+        data,
+        indices,
+        context,
+      );
+      if (!isUnchanged(checkpoint)) throw changedError(checkpoint.path);
+      writeFisherFile(path, shapes, values, {
+        evaluated_at: aligned ? 'sign_aligned' : 'model',
+        samples: String(indices.length),
+      });
+      return values;
+    },
   );
-  return values;
 }
 
 export async function runFisher(request: FisherRequest, context: Context): Promise<FisherReport> {

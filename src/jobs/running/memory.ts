@@ -1,5 +1,5 @@
-import { freemem, totalmem } from 'node:os';
 import type { Checkpoint } from '../../checkpoint/types';
+import { availableMemory, memoryLimit } from '../../compute/machine';
 import { sum } from '../../compute/spans';
 import { InputError } from '../../protocol/errors';
 import { formatBytes } from '../../protocol/format';
@@ -14,12 +14,6 @@ export const COPIES = {
   fisher: 6,
 };
 
-function availableMemory(): number {
-  // Only Linux counts its file cache as free.
-  const machine = process.platform === 'linux' ? freemem() + process.memoryUsage.rss() : totalmem();
-  return Math.min(machine, process.constrainedMemory() || Infinity);
-}
-
 export function checkMemory({ path, tensors, quantization }: Checkpoint, copies: number): void {
   const needed =
     copies * sum(tensors.map(({ count, bytes }) => (quantization ? bytes : count * 4)));
@@ -28,6 +22,6 @@ export function checkMemory({ path, tensors, quantization }: Checkpoint, copies:
   throw new InputError(
     path,
     problem,
-    'Use a larger machine. Inspecting and merging without data need no such memory.',
+    `${needed > memoryLimit() ? 'Raise the memory limit' : 'Use a larger machine'}. Inspecting and merging without data need no such memory.`,
   );
 }

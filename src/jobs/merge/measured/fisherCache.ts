@@ -1,7 +1,6 @@
 // Fisher values from data. They depend on neither top_k nor lambda, so they are kept for next time.
 import { createHash } from 'node:crypto';
 import { statSync } from 'node:fs';
-import { homedir } from 'node:os';
 import { join } from 'node:path';
 import { isFile, realPath, stampOf } from '../../../checkpoint/files';
 import { destinationOf } from '../../../checkpoint/staging';
@@ -14,6 +13,7 @@ import { DATA_OPTIONS } from '../../running/options';
 import { FISHER_VERSION } from '../fisherFiles';
 import type { MergedTensor } from '../lineup';
 import type { MergePlan } from '../plan';
+import { keepStored, storedFisherPath } from './fisherStore';
 import type { Trial } from './trials';
 
 const SETTINGS_FILES = [
@@ -27,11 +27,6 @@ const SETTINGS_FILES = [
   'special_tokens_map.json',
   'preprocessor_config.json',
 ];
-
-function cacheFolder(): string {
-  const { WEIGHTSMITH_CACHE: own, XDG_CACHE_HOME: shared } = process.env;
-  return own || join(shared || join(homedir(), '.cache'), 'weightsmith');
-}
 
 /** The base plus those of one expert's changes that have the sign of the summed change. */
 export function signAligned(
@@ -85,11 +80,7 @@ function cachePath(
     settings,
     files.map((path) => [realPath(path), stampOf(statSync(path))]),
   ]);
-  return join(
-    cacheFolder(),
-    'fisher',
-    `${createHash('sha256').update(key).digest('hex').slice(0, 32)}.safetensors`,
-  );
+  return storedFisherPath(createHash('sha256').update(key).digest('hex').slice(0, 32));
 }
 
 /** The path of the expert's Fisher file, which is computed unless the cache has it. */
@@ -101,7 +92,10 @@ export async function cachedFisherFile(
   const aligned = plan.method.fisherAt === 'sign_aligned';
   const indices = spread(trial.tuning.indices, Number(plan.parameters.samples));
   const path = cachePath(plan, trial, aligned, indices);
-  if (isFile(path)) return path;
+  if (isFile(path)) {
+    keepStored(path);
+    return path;
+  }
   const body = aligned ? trial.bodyOf((tensor) => signAligned(tensor, trial.position)) : undefined;
   const onProgress = (progress: Progress): void =>
     context.onProgress?.({ ...progress, stage: `${progress.stage} of ${trial.name}` });
@@ -113,5 +107,6 @@ export async function cachedFisherFile(
     { ...context, onProgress },
     body,
   );
+  keepStored(path);
   return path;
 }

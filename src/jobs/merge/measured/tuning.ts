@@ -5,7 +5,7 @@ import { SLICE, split, sum, whole } from '../../../compute/spans';
 import { meanOf, metricFor, perRow, retained } from '../../../evaluate/metrics';
 import { predict, type Scores } from '../../../evaluate/predict';
 import { allOf, spread } from '../../../evaluate/samples';
-import { machineMemory } from '../../../methods/merge/matrix/cost';
+import { machineMemory } from '../../../compute/machine';
 import { Preparations } from '../../../methods/merge/prepare';
 import { mergeValues } from '../../../methods/merge/tasks';
 import type { Tuning } from '../../../protocol/accuracy';

@@ -1,7 +1,8 @@
 // The files of the output's tokenizer.
-import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { explaining, isFile, isRecord, readText } from '../../../checkpoint/files';
+import { checkSideFile } from '../../../checkpoint/confinement';
+import { isFile, isRecord, readText, readWhole } from '../../../checkpoint/files';
+import { LIMITS } from '../../../checkpoint/limits';
 import type { ModelConfig } from '../../../checkpoint/types';
 import { optionalSettings, type Settings } from '../../../data/settings';
 import { tokenText } from '../../../data/text/definition';
@@ -57,11 +58,9 @@ export function tokenizerFiles(source: Tokenizer, table: TokenTable, output: Mod
   const files: Files = new Map();
   for (const name of TOKENIZER_FILES) {
     const path = join(folder, name);
-    if (isFile(path))
-      files.set(
-        name,
-        explaining(path, () => readFileSync(path)),
-      );
+    if (!isFile(path)) continue;
+    checkSideFile(path);
+    files.set(name, readWhole(path, LIMITS.settingsBytes));
   }
   const keepsIds = (tokens: Iterable<string>): boolean =>
     [...tokens].every((token) => table.ids.get(token) === source.ids.get(token));

@@ -2,6 +2,7 @@
 import { isMap, isNode, isScalar, isSeq } from 'yaml';
 import type { TextRange } from '../../../protocol/language';
 import { dialectOf, RecipeDocument } from '../document';
+import { hazardIn, oversizeOf } from '../hazards';
 import type { Path } from '../keys';
 import type { Source } from './vocabulary';
 
@@ -29,7 +30,9 @@ function scalarAt(node: unknown, offset: number, path: Path, part: Cursor['part'
 
 /** The key or value that touches `offset`. */
 export function cursorAt(text: string, offset: number): Cursor | undefined {
+  if (oversizeOf(text)) return undefined;
   const { yaml } = new RecipeDocument(text);
+  if (hazardIn(yaml)?.isEndless) return undefined;
   const [found] = scalarAt(yaml.contents, offset, [], 'value');
   if (!found) return undefined;
   try {

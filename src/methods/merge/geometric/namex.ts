@@ -59,7 +59,7 @@ export const namex = defineGeometric<{ lambda: number }>({
       ...LAMBDA,
       help: "Scales the merged change, which at 1 is as long as the sum of the experts' changes.",
       default: 0.3,
-      tuning: { values: [0.2, 0.3, 0.45, 0.6, 0.8, 1] },
+      tuning: { values: [0.1, 0.2, 0.3, 0.45, 0.6, 0.8, 1] },
     },
   ],
 

@@ -1,8 +1,9 @@
 // What a merge by a matrix method will take, before it starts.
+import { machineMemory } from '../../../compute/machine';
 import { formatBytes, formatDuration, plural } from '../../../protocol/format';
 import type { ResolvedParameters } from '../../parameters';
 import type { MergeMethod } from '../define';
-import { checkMemory, machineMemory } from './cost';
+import { checkMemory } from './cost';
 import type { PlacedShape } from './layers';
 import { isMatrixMethod } from './pipeline';
 

@@ -1,4 +1,4 @@
-import { totalmem } from 'node:os';
+import { machineMemory, whoAllows } from '../../../compute/machine';
 import { InputError } from '../../../protocol/errors';
 import { formatBytes } from '../../../protocol/format';
 import { defineQuantize } from '../define';
@@ -39,10 +39,10 @@ export const gptq = defineQuantize<GptqParameters>({
   check(_, layers) {
     for (const layer of layers) {
       const bytes = BYTES_PER_ELEMENT * widthOf(layer) ** 2;
-      if (bytes <= totalmem()) continue;
+      if (bytes <= machineMemory()) continue;
       throw new InputError(
         `Layer ${layer.module}`,
-        `GPTQ needs about ${formatBytes(bytes)} for its ${widthOf(layer)} inputs, and this machine has ${formatBytes(totalmem())}.`,
+        `GPTQ needs about ${formatBytes(bytes)} for its ${widthOf(layer)} inputs, and ${whoAllows(machineMemory())} ${formatBytes(machineMemory())}.`,
         'Give that layer the method rtn, or keep it.',
       );
     }
