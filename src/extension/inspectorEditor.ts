@@ -1,6 +1,5 @@
 import * as vscode from 'vscode';
 import { EDITOR_TYPE, type Inspector } from './openModels';
-import { loadPage } from './page';
 import { connectPanel } from './panels';
 import type { Services } from './services';
 
@@ -16,7 +15,7 @@ export function registerInspector(services: Services): vscode.Disposable {
       const channel = connectPanel(services, panel, () => ({ panel: 'inspector', path, tensor }));
       const inspector: Inspector = {
         path,
-        reload: () => loadPage(panel.webview, services.extensionUri),
+
         showTensor(name) {
           tensor = name;
           channel.request('showTensor', { tensor }).catch(() => undefined);

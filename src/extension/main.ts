@@ -13,6 +13,7 @@ import { showFailure } from './messages';
 import { OpenModels } from './openModels';
 import { registerPlanEditor } from './plan/editor';
 import { registerRecipeLanguage } from './recipes/language';
+import { registerRestoring } from './restoring';
 import type { Services } from './services';
 import { WorkerClient } from './workerClient';
 
@@ -32,6 +33,8 @@ const COMMANDS: Record<string, Command> = {
   experts: showExperts,
   runRecipe,
   findTensor,
+  showLog: ({ log }) => log.show(),
+  restartWorker: ({ worker }) => worker.restart(),
 };
 
 export function activate(context: vscode.ExtensionContext): void {
@@ -39,6 +42,7 @@ export function activate(context: vscode.ExtensionContext): void {
   const worker = new WorkerClient(context.asAbsolutePath('dist/worker.js'), log);
   const services: Services = {
     extensionUri: context.extensionUri,
+    log,
     worker,
     openModels: new OpenModels(),
   };
@@ -49,9 +53,14 @@ export function activate(context: vscode.ExtensionContext): void {
     registerPlanEditor(services),
     registerLayerView(services),
     registerRecipeLanguage(services),
+    registerRestoring(services),
     log,
   );
 
+  const { version } = context.extension.packageJSON as { version: string };
+  log.info(
+    `Weightsmith ${version} on ${process.platform}-${process.arch}, Node ${process.versions.node}.`,
+  );
   openMarkedSample(services).catch(showFailure);
 
   for (const [name, command] of Object.entries(COMMANDS)) {

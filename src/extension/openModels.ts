@@ -5,7 +5,6 @@ export const EDITOR_TYPE = 'weightsmith.checkpoint';
 export interface Inspector {
   path: string;
   showTensor(tensor: string): void;
-  reload(): void;
 }
 
 /** Knows which checkpoints are open in editors, and which was looked at last. */
@@ -44,9 +43,8 @@ export class OpenModels implements vscode.Disposable {
       this.inspectors.findLast((inspector) => inspector.path === path)?.showTensor(tensor);
   }
 
-  /** Reloads the editors of a model that was just replaced. */
+  /** Has the side bar read a model again that changed on disk. */
   refresh(path: string): void {
-    for (const inspector of this.inspectors) if (inspector.path === path) inspector.reload();
     if (this.current === path) this.changed.fire();
   }
 

@@ -6,8 +6,8 @@ export function loadPage(webview: vscode.Webview, extensionUri: vscode.Uri): voi
   const asset = (name: string): string =>
     webview.asWebviewUri(vscode.Uri.joinPath(dist, name)).toString();
   const nonce = crypto.randomUUID();
-  const policy = `default-src 'none'; script-src 'nonce-${nonce}'; style-src ${webview.cspSource} 'nonce-${nonce}'; font-src ${webview.cspSource}`;
-  webview.options = { enableScripts: true, localResourceRoots: [dist] };
+  const policy = `default-src 'none'; base-uri 'none'; form-action 'none'; script-src 'nonce-${nonce}'; style-src ${webview.cspSource} 'nonce-${nonce}'; font-src ${webview.cspSource}`;
+  webview.options = { enableScripts: true, enableForms: false, localResourceRoots: [dist] };
   webview.html = `<!DOCTYPE html>
 <html lang="en">
   <head>

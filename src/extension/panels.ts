@@ -11,20 +11,26 @@ import {
   type WebviewApi,
 } from '../protocol/api';
 import { exportAccuracy } from '../protocol/accuracyText';
-import { Channel, type Call, type Envelope, type Handlers } from '../protocol/channel';
+import { Channel, type Call, type Handlers } from '../protocol/channel';
 import type { ExpertsRunReport } from '../protocol/experts';
 import type { ExtractionReport } from '../protocol/lora';
 import type { RunReport } from '../protocol/merge';
 import { mergeRecipe, type Recipe } from '../protocol/recipe';
+import { FileChanges, pathsIn } from './fileChanges';
 import { absolutePath, pickData, pickExperts, pickFisher, pickModel, pickOutput } from './pickers';
 import { showFailure } from './messages';
 import { loadPage } from './page';
 import { writeOutput, type OutputOptions } from './running';
 import type { Services } from './services';
 
-function forwardedQueries({ worker }: Services): Handlers<QueryApi> {
-  const forward = (name: keyof QueryApi) => (argument: never, call: Call) =>
-    worker.request(name, argument, call);
+/** The open comparisons, and the models that each shows, its subject first. */
+const comparisons = new Map<vscode.WebviewPanel, string[]>();
+
+function forwardedQueries({ worker }: Services, changes: FileChanges): Handlers<QueryApi> {
+  const forward = (name: keyof QueryApi) => async (argument: never, call: Call) => {
+    await changes.watch(pathsIn(argument));
+    return worker.request(name, argument, call);
+  };
   return Object.fromEntries(
     QUERIES.map((name) => [name, forward(name)]),
   ) as unknown as Handlers<QueryApi>;
@@ -55,17 +61,31 @@ export function panelWriter(panel: vscode.WebviewPanel): PanelWriter {
 export function connectPanel(
   services: Services,
   panel: vscode.WebviewPanel,
-  start: () => PanelStart,
+  start: () => PanelStart | Promise<PanelStart>,
   plan?: Handlers<PlanApi>,
 ): Channel<WebviewApi, HostApi> {
   const { worker, openModels } = services;
   const write = panelWriter(panel);
-  const channel = new Channel<WebviewApi, HostApi>(
+  const changes = new FileChanges(
+    () => panel.visible,
+    (paths) => {
+      for (const path of paths) openModels.refresh(path);
+      // A report comes with the page's start, and describes the model as it was.
+      if (paths.includes(comparisons.get(panel)?.[0] ?? ''))
+        loadPage(panel.webview, services.extensionUri);
+      else channel.request('filesChanged', {}).catch(() => undefined);
+    },
+  );
+  const channel: Channel<WebviewApi, HostApi> = new Channel<WebviewApi, HostApi>(
     (envelope) => void panel.webview.postMessage(envelope),
     {
-      ...forwardedQueries(services),
+      ...forwardedQueries(services, changes),
       ...plan,
-      start,
+      async start() {
+        const first = await start();
+        if (first.panel === 'diff') await changes.watch([first.subject.path]);
+        return first;
+      },
       pickModel: async ({ title, except }) => (await pickModel(services, title, except)) ?? null,
       pickExperts: ({ except }) => pickExperts(services, except),
       pickFisher: ({ expert }) => pickFisher(expert),
@@ -98,23 +118,45 @@ export function connectPanel(
       openModel: async ({ path }) => openModels.open(await worker.request('locateModel', { path })),
       showStoredMerge: async ({ path }) => {
         const comparison = await worker.request('storedMerge', { path });
-        if (comparison) showComparison(services, comparison);
+        if (comparison) showComparison(services, { ...comparison, stored: true });
       },
       editCompression: async ({ path }) =>
         void (await vscode.commands.executeCommand('weightsmith.quantize', vscode.Uri.file(path))),
     },
+    // On demand, to keep the schemas out of the activation.
+    async (name, argument) => (await import('../protocol/requests')).checkedRequest(name, argument),
   );
-  panel.webview.onDidReceiveMessage((envelope: Envelope) => channel.receive(envelope));
-  panel.onDidDispose(() => channel.close());
+  panel.webview.onDidReceiveMessage((message) => channel.receive(message));
+  panel.onDidDispose(() => {
+    changes.dispose();
+    channel.close();
+  });
   loadPage(panel.webview, services.extensionUri);
   return channel;
 }
 
-export function showPanel(
+/** Connects a panel that is new, or that the editor has restored. */
+export function adoptPanel(
   services: Services,
-  title: string,
+  panel: vscode.WebviewPanel,
   start: PanelStart,
-): vscode.WebviewPanel {
+): void {
+  if (start.panel !== 'diff') return void connectPanel(services, panel, () => start);
+  const { subject, references, stored } = start;
+  comparisons.set(
+    panel,
+    [subject, ...references].map(({ path }) => path),
+  );
+  panel.onDidDispose(() => comparisons.delete(panel));
+  let starts = 0;
+  connectPanel(services, panel, async () => {
+    if (!stored || (starts++ === 0 && start.report)) return start;
+    const now = await services.worker.request('storedMerge', subject).catch(() => null);
+    return { ...start, report: undefined, ...now };
+  });
+}
+
+export function showPanel(services: Services, title: string, start: PanelStart): void {
   const options = { retainContextWhenHidden: true };
   const panel = vscode.window.createWebviewPanel(
     `weightsmith.${start.panel}`,
@@ -122,25 +164,13 @@ export function showPanel(
     vscode.ViewColumn.Active,
     options,
   );
-  connectPanel(services, panel, () => start);
-  return panel;
+  adoptPanel(services, panel, start);
 }
-
-/** The open comparisons, and the models that each shows. */
-const comparisons = new Map<vscode.WebviewPanel, string[]>();
 
 export function showComparison(services: Services, comparison: Comparison): void {
   const { subject, references } = comparison;
   const other = references.length === 1 ? references[0].label : 'experts';
-  const panel = showPanel(services, `${subject.label} ↔ ${other}`, {
-    panel: 'diff',
-    ...comparison,
-  });
-  comparisons.set(
-    panel,
-    [subject, ...references].map(({ path }) => path),
-  );
-  panel.onDidDispose(() => comparisons.delete(panel));
+  showPanel(services, `${subject.label} ↔ ${other}`, { panel: 'diff', ...comparison });
 }
 
 /** Runs a recipe, then opens its result beside what it was made from. */
@@ -157,7 +187,6 @@ export async function runAndCompare(
     // Panels on an output that was replaced would mix its old figures with the new values.
     const { path: written } = comparison.subject;
     for (const [panel, paths] of comparisons) if (paths.includes(written)) panel.dispose();
-    services.openModels.refresh(written);
     const references =
       report.kind === 'merge'
         ? report.experts.map(({ path, name }, index) => ({
@@ -166,7 +195,7 @@ export async function runAndCompare(
             label: name,
           }))
         : comparison.references;
-    showComparison(services, { ...comparison, references, report });
+    showComparison(services, { ...comparison, references, report, stored: true });
   }
   return { output: report.output, seconds: report.seconds };
 }

@@ -2,6 +2,7 @@ import { readdir, stat } from 'node:fs/promises';
 import { basename } from 'node:path';
 import * as vscode from 'vscode';
 import type { Call } from '../protocol/channel';
+import { messageOf } from '../protocol/errors';
 import { formatProgress } from '../protocol/format';
 
 import type { Progress, ProgressListener } from '../protocol/progress';
@@ -36,7 +37,7 @@ async function mayReplace(path: string): Promise<boolean> {
 
 /** Has the worker write `out`, under a notification with the time left and a cancel button. */
 export function writeWithProgress<T>(
-  { worker }: Services,
+  { worker, log }: Services,
   options: OutputOptions,
   write: (call: Call<T>) => Promise<T>,
 ): Thenable<T> {
@@ -62,10 +63,16 @@ export function writeWithProgress<T>(
       shown = progress.fraction;
       options.onProgress?.(progress);
     };
+    log.info(`Writing ${out}`);
     try {
-      return await write({ signal, onProgress });
+      const result = await write({ signal, onProgress });
+      log.info(`Wrote ${out}`);
+      return result;
     } catch (error) {
-      if (error instanceof WorkerStoppedError) await worker.request('sweepLeftovers', { out });
+      log.warn(`Did not write ${out}: ${messageOf(error)}`);
+      // If this fails too, the next job in that folder sweeps up.
+      if (error instanceof WorkerStoppedError)
+        await worker.request('sweepLeftovers', { out }).catch(() => undefined);
       throw error;
     }
   });

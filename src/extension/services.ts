@@ -5,6 +5,7 @@ import type { WorkerClient } from './workerClient';
 /** What commands and panels share. */
 export interface Services {
   extensionUri: vscode.Uri;
+  log: vscode.LogOutputChannel;
   worker: WorkerClient;
   openModels: OpenModels;
 }

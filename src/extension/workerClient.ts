@@ -2,6 +2,7 @@ import { fork, type ChildProcess } from 'node:child_process';
 import * as vscode from 'vscode';
 import type { NoApi, WorkerApi } from '../protocol/api';
 import { Channel, type Argument, type Call, type Envelope, type Result } from '../protocol/channel';
+import { OVER_MEMORY_LIMIT } from '../protocol/errors';
 
 export class WorkerStoppedError extends Error {
   constructor(cause: string) {
@@ -14,11 +15,41 @@ export class WorkerStoppedError extends Error {
 interface Connection {
   child: ChildProcess;
   channel: Channel<WorkerApi, NoApi>;
+  /** Requests that await their answer. */
+  busy: number;
+}
+
+/** A setting at its default leaves the variable as the editor inherited it. */
+function environmentOf(settings: vscode.WorkspaceConfiguration): NodeJS.ProcessEnv {
+  const variables = {
+    WEIGHTSMITH_MEMORY_LIMIT: 'memoryLimit',
+    WEIGHTSMITH_CACHE: 'cacheFolder',
+    WEIGHTSMITH_CACHE_SIZE: 'cacheSize',
+  };
+  const chosen = Object.entries(variables)
+    .filter(([, name]) => settings.get(name) !== settings.inspect(name)?.defaultValue)
+    .map(([variable, name]): [string, string] => [variable, String(settings.get(name))]);
+  // On the desktop, the extension host's Node is Electron.
+  return { ...process.env, ...Object.fromEntries(chosen), ELECTRON_RUN_AS_NODE: '1' };
+}
+
+function causeOf(code: number | null, signal: string | null, lastWords: string): string {
+  if (lastWords.includes(OVER_MEMORY_LIMIT)) return OVER_MEMORY_LIMIT;
+  if (lastWords.includes('out of memory')) return 'it ran out of memory';
+  if (signal === 'SIGKILL') return 'it was killed, perhaps for lack of memory';
+  return signal ?? `exit code ${code}`;
 }
 
 /** Starts the worker process on the first request, and again after it has stopped. */
 export class WorkerClient implements vscode.Disposable {
-  private connection?: Connection;
+  /** The one that takes new requests. Others are finishing theirs under earlier settings. */
+  private current?: Connection;
+  private readonly connections = new Set<Connection>();
+  private readonly settingsListener = vscode.workspace.onDidChangeConfiguration((event) => {
+    if (!event.affectsConfiguration('weightsmith')) return;
+    this.current = undefined;
+    this.releaseIdle();
+  });
 
   constructor(
     private readonly script: string,
@@ -30,30 +61,59 @@ export class WorkerClient implements vscode.Disposable {
     argument: Argument<WorkerApi, Name>,
     call?: Call<Result<WorkerApi, Name>>,
   ): Promise<Result<WorkerApi, Name>> {
-    this.connection ??= this.connect();
-    return this.connection.channel.request(name, argument, call);
+    const connection = (this.current ??= this.connect());
+    const started = Date.now();
+    connection.busy++;
+    return connection.channel.request(name, argument, call).finally(() => {
+      this.log.debug(`${name} took ${Date.now() - started} ms.`);
+      connection.busy--;
+      this.releaseIdle();
+    });
+  }
+
+  /** For a job that does not heed its cancel. */
+  restart(): void {
+    for (const { child, channel } of this.connections) {
+      child.once('exit', () => channel.close(new WorkerStoppedError('it was restarted')));
+      child.kill('SIGKILL');
+    }
+    this.current = undefined;
+  }
+
+  dispose(): void {
+    this.settingsListener.dispose();
+    for (const connection of this.connections) this.release(connection);
   }
 
   /** On losing its connection, the worker cancels its jobs, cleans up and exits. */
-  dispose(): void {
-    this.connection?.channel.close();
-    if (this.connection?.child.connected) this.connection.child.disconnect();
+  private release({ child, channel }: Connection): void {
+    channel.close();
+    if (child.connected) child.disconnect();
+  }
+
+  private releaseIdle(): void {
+    for (const connection of this.connections)
+      if (connection !== this.current && connection.busy === 0) this.release(connection);
   }
 
   private connect(): Connection {
-    const threads = vscode.workspace.getConfiguration('weightsmith').get('threads', 0);
-    const child = fork(this.script, [String(threads)], {
+    const settings = vscode.workspace.getConfiguration('weightsmith');
+    const child = fork(this.script, [String(settings.get('threads', 0))], {
       cwd: vscode.workspace.workspaceFolders?.find(({ uri }) => uri.scheme === 'file')?.uri.fsPath,
-      // On the desktop, the extension host's Node is Electron.
-      env: { ...process.env, ELECTRON_RUN_AS_NODE: '1' },
+      env: environmentOf(settings),
       execArgv: [],
       serialization: 'advanced',
       stdio: ['ignore', 'ignore', 'pipe', 'ipc'],
     });
-    const channel = new Channel<WorkerApi, NoApi>((envelope) => child.send(envelope), {});
+    this.log.info(`Started worker ${child.pid}.`);
+    // A write that fails means that it has ended, which is reported with its cause below.
+    const channel = new Channel<WorkerApi, NoApi>((envelope) => child.send(envelope, () => {}), {});
+    const connection = { child, channel, busy: 0 };
+    this.connections.add(connection);
     const stopped = (cause: string): void => {
-      if (this.connection?.child === child) this.connection = undefined;
-      this.log.warn(`The worker stopped: ${cause}`);
+      this.connections.delete(connection);
+      if (this.current === connection) this.current = undefined;
+      this.log.info(`Worker ${child.pid} stopped: ${cause}.`);
       channel.close(new WorkerStoppedError(cause));
     };
     child.on('message', (message) => {
@@ -62,9 +122,16 @@ export class WorkerClient implements vscode.Disposable {
         this.log.error(envelope.error.stack ?? envelope.error.message);
       channel.receive(envelope);
     });
-    child.stderr?.on('data', (text: Buffer) => this.log.error(text.toString()));
+    let lastWords = '';
+    child.stderr?.on('data', (text: Buffer) => {
+      lastWords = (lastWords + text.toString()).slice(-10_000);
+      this.log.error(text.toString());
+    });
     child.on('error', (error) => stopped(error.message));
-    child.on('exit', (code, signal) => stopped(signal ?? `exit code ${code}`));
-    return { child, channel };
+    // Its last words may still be on their way.
+    child.on('exit', (code, signal) =>
+      setTimeout(() => stopped(causeOf(code, signal, lastWords)), 50),
+    );
+    return connection;
   }
 }

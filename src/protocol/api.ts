@@ -159,6 +159,8 @@ export interface Comparison {
   merged?: boolean;
   base?: string;
   report?: Report | RunReport;
+  /** The subject records all of this, so it can be read again. */
+  stored?: boolean;
 }
 
 /** What a webview shows when it opens. */
@@ -214,6 +216,7 @@ export interface PlanApi {
 export interface WebviewApi {
   showTensor(request: { tensor: string }): void;
   showPlan(request: PlanState): void;
+  filesChanged(request: Nothing): void;
 }
 
 /** The side of a channel that answers nothing. */

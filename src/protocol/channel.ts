@@ -30,6 +30,15 @@ export type Envelope = { id: number } & (
   | { type: 'error'; error: WireError }
 );
 
+function isEnvelope(message: unknown): message is Envelope {
+  const { id, type, name, progress, error } = Object(message) as Record<string, unknown>;
+  if (!Number.isSafeInteger(id)) return false;
+  if (type === 'request') return typeof name === 'string';
+  if (type === 'progress') return typeof (progress as Progress | null)?.fraction === 'number';
+  if (type === 'error') return typeof (error as WireError | null)?.kind === 'string';
+  return type === 'cancel' || type === 'partial' || type === 'result';
+}
+
 type AnyHandler = (argument: unknown, call: Call) => unknown;
 
 interface Pending {
@@ -49,6 +58,8 @@ export class Channel<Remote extends Api<Remote>, Local extends Api<Local>> {
   constructor(
     private readonly post: (envelope: Envelope) => void,
     handlers: Handlers<Local>,
+    /** Gives the argument that a handler gets, or throws. */
+    private readonly check?: (name: string, argument: unknown) => unknown,
   ) {
     this.handlers = new Map(Object.entries(handlers) as [string, AnyHandler][]);
   }
@@ -73,7 +84,9 @@ export class Channel<Remote extends Api<Remote>, Local extends Api<Local>> {
     });
   }
 
-  receive(envelope: Envelope): void {
+  /** Anything that is not an envelope is dropped. */
+  receive(envelope: unknown): void {
+    if (!isEnvelope(envelope)) return;
     const pending = this.asked.get(envelope.id);
     switch (envelope.type) {
       case 'request':
@@ -108,7 +121,7 @@ export class Channel<Remote extends Api<Remote>, Local extends Api<Local>> {
     try {
       const handler = this.handlers.get(name);
       if (!handler) throw new Error(`Unknown request "${name}".`);
-      const value = await handler(argument, {
+      const value = await handler(this.check ? await this.check(name, argument) : argument, {
         signal: controller.signal,
         onProgress: (progress) => this.send({ id, type: 'progress', progress }),
         onPartial: (soFar) => this.send({ id, type: 'partial', value: soFar }),

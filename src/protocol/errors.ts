@@ -16,6 +16,9 @@ export class InputError extends Error {
   }
 }
 
+/** What the worker says on stderr as it ends itself. */
+export const OVER_MEMORY_LIMIT = 'it used more memory than weightsmith.memoryLimit allows';
+
 export class CancelledError extends Error {
   override readonly name = 'CancelledError';
 

@@ -2,10 +2,11 @@
 import { join } from 'node:path';
 import { ThreadPool } from '../compute/pool';
 import type { NoApi, WorkerApi } from '../protocol/api';
-import { Channel, type Envelope } from '../protocol/channel';
+import { Channel } from '../protocol/channel';
 import { workerHandlers } from './handlers';
+import { CLEANUP_GRACE_MS, startWatchdog } from './watchdog';
 
-const CLEANUP_GRACE_MS = 10_000;
+startWatchdog();
 
 const threads = Number(process.argv[2]) || undefined;
 const pool = new ThreadPool(join(__dirname, 'thread.js'), threads);
@@ -22,6 +23,6 @@ function stop(): void {
   setTimeout(() => process.exit(1), CLEANUP_GRACE_MS).unref();
 }
 
-process.on('message', (envelope) => channel.receive(envelope as Envelope));
+process.on('message', (envelope) => channel.receive(envelope));
 process.on('disconnect', stop);
 process.on('SIGTERM', stop);

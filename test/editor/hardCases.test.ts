@@ -26,6 +26,7 @@ function writeZeros(path, shapes, firstBytes = []) {
 function prepare(workspace) {
   const at = (path) => join(workspace, 'more', path);
   writeZeros(at('odd.safetensors'), { [MARKUP]: [4, 4] }, [0xc0, 0x7f, 0x80, 0x3f]);
+  writeZeros(at('changing.safetensors'), { first: [2] });
   writeFileSync(
     at('pointer.safetensors'),
     'version https://git-lfs.github.com/spec/v1\noid sha256:00\nsize 9\n',
@@ -50,6 +51,11 @@ afterEach((context) => editor.finishTest(context));
 
 const leftovers = () =>
   readdirSync(editor.workspace).filter((name) => /^merged|partial/.test(name));
+
+const findWorkers = () =>
+  execFileSync('ps', ['-A', '-ww', '-o', 'pid=,args='], { encoding: 'utf8' })
+    .split('\n')
+    .filter((line) => line.includes(dirname(editor.workspace)) && line.includes('dist/worker.js'));
 
 test('a Git LFS pointer says what it is and what to do', async () => {
   await editor.openFile('pointer.safetensors');
@@ -104,9 +110,7 @@ test('a large merge previews from a sample, shows its progress, and leaves nothi
 
 test('when the worker is killed, the editor says so, cleans up and carries on', async () => {
   const { panel } = editor;
-  const workers = execFileSync('ps', ['-A', '-ww', '-o', 'pid=,args='], { encoding: 'utf8' })
-    .split('\n')
-    .filter((line) => line.includes(dirname(editor.workspace)) && line.includes('dist/worker.js'));
+  const workers = findWorkers();
   expect(workers).toHaveLength(1);
   await panel.getByRole('button', { name: 'Merge', exact: true }).click();
   await panel.getByText(/^Merging: \d+%/).waitFor();
@@ -118,6 +122,14 @@ test('when the worker is killed, the editor says so, cleans up and carries on', 
   await eventually(() => fact(editor.panel, 'Tensors').textContent()).toBe('72');
 });
 
+test('a checkpoint that is replaced on disk is shown anew', async () => {
+  await editor.openFile('changing.safetensors');
+  await eventually(() => fact(editor.panel, 'Tensors').textContent()).toBe('1');
+  writeZeros(join(editor.workspace, 'more', 'changing.safetensors'), { first: [2], second: [2] });
+  await eventually(() => fact(editor.panel, 'Tensors').textContent()).toBe('2');
+  await editor.panel.getByRole('treeitem', { name: /second/ }).waitFor();
+});
+
 test('two checkpoints can be compared without a merge', async () => {
   await editor.command('Weightsmith: Compare Checkpoints');
   await editor.pick('noisy/model.safetensors');
@@ -125,4 +137,39 @@ test('two checkpoints can be compared without a merge', async () => {
   await editor.pick('faded/model.safetensors');
   await editor.page.getByRole('tab', { name: /noisy ↔ faded/ }).waitFor();
   await eventually(() => fact(editor.panel, 'Tensors compared').textContent()).toBe('72');
+});
+
+test('panels come back after a reload, as they were left, and the old worker goes', async () => {
+  await editor.openFile('flipped/model.safetensors');
+  await editor.panel.getByRole('heading', { name: 'flipped' }).waitFor();
+  await editor.command('Weightsmith: Show Sign Conflicts');
+  const density = () => editor.panel.getByRole('slider', { name: 'density' });
+  await density().fill('0.37');
+
+  const [worker] = findWorkers();
+  await editor.reload();
+  await eventually(() => density().inputValue()).toBe('0.37');
+  await editor.page.getByRole('tab', { name: /noisy ↔ faded/ }).click();
+  await eventually(() => fact(editor.panel, 'Tensors compared').textContent()).toBe('72');
+  await eventually(findWorkers).not.toContain(worker);
+});
+
+test('a memory limit takes effect at once, and the log tells of it', async () => {
+  await editor.closeEditors();
+  mkdirSync(join(editor.workspace, '.vscode'));
+  writeFileSync(
+    join(editor.workspace, '.vscode', 'settings.json'),
+    '{"weightsmith.memoryLimit": 0.01}',
+  );
+  await editor.command('Weightsmith: Show Log');
+  await editor.page
+    .locator('.view-line')
+    .filter({ hasText: /stopped:\sexit\scode\s0/ })
+    .waitFor();
+
+  await editor.page.getByRole('treeitem', { name: 'left.safetensors' }).click();
+  await editor.panel
+    .getByText(/more memory than weightsmith.memoryLimit allows/)
+    .first()
+    .waitFor();
 });

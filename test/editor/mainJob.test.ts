@@ -176,9 +176,14 @@ test('sign conflicts have a command of their own, with the agreement of each pai
   await editor.photograph('conflicts');
 });
 
-test('Open Sample opens the packaged sample, ready to merge', async () => {
+test('the walkthrough opens the packaged sample, ready to merge', async () => {
   await editor.closeEditors();
-  await editor.command('Weightsmith: Open Sample');
+  await editor.command('Welcome: Open Walkthrough');
+  await editor.pick('Get started with Weightsmith');
+  const button = editor.page.locator('.gettingStartedContainer').getByText('Open Sample');
+  await button.waitFor();
+  await editor.photograph('walkthrough');
+  await button.click();
   await editor.panel.getByText(/media.sample.base/).waitFor();
   await editor.page.getByRole('button', { name: 'Merge Them' }).click();
   await eventually(() => editor.panel.getByText('Fisher ✓').count()).toBe(3);

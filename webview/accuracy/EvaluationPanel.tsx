@@ -5,6 +5,7 @@ import { host } from '../host';
 import { Button } from '../shared/controls';
 import { Failure, Loaded, PageHeader, Tail } from '../shared/layout';
 import { ParameterField } from '../shared/ParameterField';
+import { useKept } from '../shared/useKept';
 import { useQuery } from '../shared/useQuery';
 import { shortName, withValue } from '../shared/values';
 import { AccuracyView } from './AccuracyView';
@@ -17,7 +18,7 @@ export function EvaluationPanel({
   label: string;
   first: EvaluateRequest;
 }): VNode {
-  const [request, setRequest] = useState(first);
+  const [request, setRequest] = useKept('request', first);
   const [error, setError] = useState<unknown>();
   const query = useQuery('evaluate', request);
   const options = useQuery('methods', {}).value?.evaluationOptions ?? [];

@@ -1,5 +1,4 @@
 import { Fragment, type VNode } from 'preact';
-import { useState } from 'preact/hooks';
 import type { AccuracyReport, Tuning } from '../../src/protocol/accuracy';
 import type { Comparison } from '../../src/protocol/api';
 import { formatBytes, formatDuration, formatSettings, plural } from '../../src/protocol/format';
@@ -9,6 +8,7 @@ import { AccuracyView } from '../accuracy/AccuracyView';
 import { ComparedAccuracy } from '../accuracy/ComparedAccuracy';
 import { Segmented } from '../shared/controls';
 import { Notices, PageHeader, Tail } from '../shared/layout';
+import { useKept } from '../shared/useKept';
 import { useQuery } from '../shared/useQuery';
 import './diff.css';
 import { DiffView } from './DiffView';
@@ -63,7 +63,8 @@ export function DiffPanel({ comparison }: { comparison: Comparison }): VNode {
   const resultMeasured = report !== undefined && measuredBy([report]).length > 0;
   // Where layers were restacked, those of one name are no longer counterparts.
   const isRestacked = report?.recipe.steps.some(({ merge }) => merge?.slices);
-  const [tab, setTab] = useState(resultMeasured ? ACCURACY : isRestacked ? 'report 0' : 'diff 0');
+  const firstTab = resultMeasured ? ACCURACY : isRestacked ? 'report 0' : 'diff 0';
+  const [chosen, setTab] = useKept('tab', firstTab);
   const catalog = useQuery('methods', report && {}).value;
   const tabs = [
     { value: ACCURACY, label: 'Accuracy' },
@@ -73,6 +74,7 @@ export function DiffPanel({ comparison }: { comparison: Comparison }): VNode {
       label: `${STEP_NAMES[kind]} report`,
     })),
   ];
+  const tab = tabs.some(({ value }) => value === chosen) ? chosen : firstTab;
   const reference = references.find((_, index) => tab === `diff ${index}`);
   const step = steps.find((_, index) => tab === `report ${index}`);
   return (

@@ -1,7 +1,8 @@
 import type { VNode } from 'preact';
-import { useEffect, useState } from 'preact/hooks';
+import { useEffect } from 'preact/hooks';
 import { tensorRequests } from '../host';
 import { Failure } from '../shared/layout';
+import { useKept } from '../shared/useKept';
 import { useQuery } from '../shared/useQuery';
 import './inspector.css';
 import { LayerTree } from './LayerTree';
@@ -15,7 +16,7 @@ export function Inspector({
   path: string;
   firstTensor?: string;
 }): VNode | null {
-  const [tensor, setTensor] = useState(firstTensor);
+  const [tensor, setTensor] = useKept('tensor', firstTensor);
   const { value: model, error } = useQuery('overview', { path });
   // Held here, so that the scan goes on while a tensor is looked at.
   const risks = useQuery('scanRisks', model && { path });

@@ -7,6 +7,7 @@ import { Button, Dropdown, Icon } from '../shared/controls';
 import { Failure, Loaded, Notices } from '../shared/layout';
 import { ParameterField } from '../shared/ParameterField';
 import { RunBar } from '../shared/RunBar';
+import { useKept } from '../shared/useKept';
 import { useQuery } from '../shared/useQuery';
 import { withValue } from '../shared/values';
 import { ConflictView } from './ConflictView';
@@ -32,13 +33,13 @@ interface Props {
 }
 
 function Workbench({ draft, conflictsOnly, catalog }: Props & { catalog: MethodCatalog }): VNode {
-  const [form, setForm] = useState<Form>({
+  const [form, setForm] = useKept<Form>('form', {
     base: draft.base,
     experts: draft.experts,
     parameters: {},
     ...(conflictsOnly && CONFLICTS_FORM),
   });
-  const [out, setOut] = useState(draft.out);
+  const [out, setOut] = useKept('out', draft.out);
   const [pickError, setPickError] = useState<unknown>();
   const change = (update: (now: Form) => Partial<Form>): void => {
     setPickError(undefined);

@@ -2,7 +2,7 @@ import { useEffect, useRef, useState } from 'preact/hooks';
 import type { QueryApi } from '../../src/protocol/api';
 import type { Argument, Call, Result } from '../../src/protocol/channel';
 import type { Progress } from '../../src/protocol/progress';
-import { host } from '../host';
+import { fileChanges, host } from '../host';
 
 export interface Query<Value> {
   value?: Value;
@@ -15,19 +15,27 @@ export interface Query<Value> {
 }
 
 /**
- * Loads whenever `key` changes; an undefined key asks nothing. A new key cancels the request
+ * Loads whenever `question` or a file changes; an undefined one asks nothing. A new one cancels the request
  * before it, unless `live`: then the last value stays on show and requests follow one another,
  * so that dragging a slider gets a steady flow of answers.
  */
 export function useLoad<Value>(
-  key: string | undefined,
+  question: string | undefined,
   load: (call: Call<Value>) => Promise<Value>,
   live = false,
+  readsFiles = true,
 ): Query<Value> {
   const [state, setState] = useState<Query<Value> & { key?: string }>({ loading: false });
   const inFlight = useRef<Promise<void>>(Promise.resolve());
 
   const [attempt, setAttempt] = useState(0);
+  const [revision, setRevision] = useState(0);
+  useEffect(() => {
+    const revise = (): void => setRevision((before) => before + 1);
+    fileChanges.add(revise);
+    return () => void fileChanges.delete(revise);
+  }, []);
+  const key = question === undefined ? undefined : `${readsFiles ? revision : 0} ${question}`;
   const [unmounted] = useState(() => new AbortController());
   useEffect(() => () => unmounted.abort(), []);
 
@@ -79,5 +87,8 @@ export function useQuery<Name extends keyof QueryApi>(
 ): Query<Result<QueryApi, Name>> {
   const ask = (call: Call<never>): Promise<unknown> =>
     host.request<keyof QueryApi>(name, argument as never, call as Call);
-  return useLoad(argument && JSON.stringify(argument), ask, live) as Query<Result<QueryApi, Name>>;
+  // Loading the methods again would take down the form that they are shown in.
+  return useLoad(argument && JSON.stringify(argument), ask, live, name !== 'methods') as Query<
+    Result<QueryApi, Name>
+  >;
 }

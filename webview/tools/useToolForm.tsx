@@ -6,6 +6,7 @@ import type { ParameterSpec, ParameterValues } from '../../src/protocol/methods'
 import { host } from '../host';
 import { ModelChoice } from '../shared/ModelChoice';
 import { ParameterField } from '../shared/ParameterField';
+import { useKept } from '../shared/useKept';
 import { withValue } from '../shared/values';
 
 interface ToolForm extends ToolDraft {
@@ -19,12 +20,16 @@ interface ToolForm extends ToolDraft {
 }
 
 export function useToolForm(draft: ToolDraft): ToolForm {
-  const [form, setForm] = useState<ToolDraft & { error?: unknown }>(draft);
-  const [values, setValues] = useState<ParameterValues>({});
-  const change = (changes: Partial<typeof form>): void =>
-    setForm((now) => ({ ...now, error: undefined, ...changes }));
+  const [form, setForm] = useKept('form', draft);
+  const [error, setError] = useState<unknown>();
+  const [values, setValues] = useKept<ParameterValues>('values', {});
+  const change = (changes: Partial<ToolDraft>): void => {
+    setError(undefined);
+    setForm((now) => ({ ...now, ...changes }));
+  };
   return {
     ...form,
+    error,
     setOut: (out) => change({ out }),
     valuesOf: (specs) =>
       Object.fromEntries(
@@ -45,10 +50,9 @@ export function useToolForm(draft: ToolDraft): ToolForm {
         role={title.toLowerCase()}
         path={form[key]}
         onPick={() =>
-          void host.request('pickModel', { title: question }).then(
-            (path) => path !== null && change({ [key]: path }),
-            (error: unknown) => change({ error }),
-          )
+          void host
+            .request('pickModel', { title: question })
+            .then((path) => path !== null && change({ [key]: path }), setError)
         }
         onRemove={key === 'base' ? () => change({ base: undefined }) : undefined}
       />

@@ -59,7 +59,6 @@ export async function computeFisherValues(services: Services, chosen: vscode.Uri
     { out },
     (call) => services.worker.request('runFisher', request, call),
   );
-  services.openModels.refresh(out);
   await services.openModels.open(out);
   void vscode.window.showInformationMessage(
     plainText(
