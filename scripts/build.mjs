@@ -1,5 +1,8 @@
 // Bundles the extension, the CLI, the worker, its threads and the webview into dist/.
+import { writeFileSync } from 'node:fs';
+import { join } from 'node:path';
 import { BINARY_MODULES } from './binaries.mjs';
+import { noticesFor } from './notices.mjs';
 import { installDependencies, root } from './project.mjs';
 import { runtimePlugin } from './runtime.mjs';
 
@@ -27,9 +30,10 @@ const shared = {
   minifyWhitespace: !debug,
   minifySyntax: !debug,
   logLevel: 'warning',
+  metafile: true,
 };
 
-await Promise.all([
+const results = await Promise.all([
   build({
     ...shared,
     entryPoints: {
@@ -52,3 +56,10 @@ await Promise.all([
     loader: { '.ttf': 'file' },
   }),
 ]);
+
+const packages = results
+  .flatMap(({ metafile }) => Object.keys(metafile.inputs))
+  .flatMap(
+    (path) => /node_modules\/((?:.*node_modules\/)?(?:@[^/]+\/)?[^/]+)\//.exec(path)?.[1] ?? [],
+  );
+writeFileSync(join(root, 'dist', 'THIRD_PARTY_NOTICES.md'), noticesFor(new Set(packages)));

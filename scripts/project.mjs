@@ -7,7 +7,11 @@ import { fileURLToPath } from 'node:url';
 
 export const root = dirname(dirname(fileURLToPath(import.meta.url)));
 export const manifest = JSON.parse(readFileSync(join(root, 'package.json'), 'utf8'));
-export const vsixPath = join(root, `${manifest.name}-${manifest.version}.vsix`);
+export const THIS_PLATFORM = `${process.platform}-${process.arch}`;
+export const vsixPathOf = (platform) =>
+  join(root, `${manifest.name}-${manifest.version}-${platform}.vsix`);
+export const vsixPath = vsixPathOf(THIS_PLATFORM);
+
 export const cliPath = join(root, 'dist', 'cli.js');
 
 /** Runs a command in the project's root and ends this process if it fails. */
@@ -38,15 +42,25 @@ export function findProgram(...names) {
   return files.flatMap((file) => folders.map((folder) => join(folder, file))).find(existsSync);
 }
 
-/** Installs the locked dependencies unless this very lock file is already installed. */
-export function installDependencies() {
-  const wanted = createHash('sha1')
+const installedStamp = join(root, 'node_modules', '.installed-lock');
+
+function lockHash() {
+  return createHash('sha1')
     .update(readFileSync(join(root, 'package-lock.json')))
     .digest('hex');
-  const stamp = join(root, 'node_modules', '.installed-lock');
-  if (existsSync(stamp) && readFileSync(stamp, 'utf8') === wanted) return;
-  run('npm', ['ci', '--ignore-scripts', '--include=dev']);
-  writeFileSync(stamp, wanted);
+}
+
+export function markInstalled() {
+  writeFileSync(installedStamp, lockHash());
+}
+
+/** Installs the locked dependencies unless this very lock file is already installed. */
+export function installDependencies() {
+  if (existsSync(installedStamp) && readFileSync(installedStamp, 'utf8') === lockHash()) return;
+  // Under `npm install --global` or `npm pack --dry-run`, npm would inherit those flags.
+  const here = ['--global=false', '--dry-run=false', '--prefix', root];
+  run('npm', ['ci', '--ignore-scripts', '--include=dev', ...here]);
+  markInstalled();
 }
 
 /** The browser that the editor tests drive. */

@@ -8,25 +8,7 @@ runNode('scripts/package.mjs');
 // A copy, so that whatever is written beside the sample stays out of the package.
 const workspace = join(root, '.cache', 'sample');
 cpSync(join(root, 'media', 'sample'), workspace, { recursive: true });
-const experts = ['faded', 'flipped', 'noisy'];
-const inputs = experts.flatMap((expert) => [
-  '--fisher',
-  `${expert}/fisher.safetensors`,
-  '--data',
-  expert,
-]);
-const merge = [
-  'merge',
-  '--method',
-  'fisher_median',
-  '--base',
-  'base',
-  ...experts,
-  ...inputs,
-  '--out',
-  'merged',
-  '--force',
-];
+const merge = ['run', 'merge.yaml', '--out', 'merged', '--force'];
 console.log(`\n$ weightsmith ${merge.join(' ')}\n`);
 runNode('dist/cli.js', merge, { cwd: workspace });
 

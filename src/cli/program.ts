@@ -11,6 +11,7 @@ import { EXTRACTION_PARAMETERS } from '../protocol/lora';
 import type { ParameterSpec, ParameterValues } from '../protocol/methods';
 import type { LayerRule } from '../protocol/recipe';
 import * as commands from './commands';
+import { copySample } from './sample';
 import { parameterTable, renderMergeMethods, renderQuantizeMethods } from './render';
 
 export type Job = (context: Context) => commands.Output | Promise<commands.Output>;
@@ -214,6 +215,12 @@ export function buildProgram(
     .option('--base <model>', 'the dense model it was grown from')
     .option('--out <folder>', 'also write a dense model')
     .addHelpText('after', () => `\n${parameterTable(EXPERT_PARAMETERS)}`);
+
+  define(
+    'sample <folder>',
+    'copy a small model and its experts there, to try the commands on',
+    ([folder], _, context) => copySample(folder, context),
+  );
 
   define('methods', 'list the methods and their parameters', (_, options) =>
     commands.methods(options),
