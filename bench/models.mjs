@@ -199,13 +199,19 @@ export function sixteenGigabytes() {
   );
 }
 
-export function hundredThousandTensors() {
+/** Small matrices, as in a mixture of experts. Seed 0 is the base of the others. */
+export function manyTensors(count, seed = 0) {
   const nameOf = (index) =>
     `model.layers.${Math.floor(index / 1000)}.experts.${(index % 1000) >> 1}.w${index % 2}.weight`;
   const shapes = Object.fromEntries(
-    Array.from({ length: 100_000 }, (_, index) => [nameOf(index), [16, 16]]),
+    Array.from({ length: count }, (_, index) => [nameOf(index), [16, 16]]),
   );
-  return writeCheckpoint(join(CACHE, 'many.safetensors'), shapes, 'BF16');
+  return writeCheckpoint(
+    join(CACHE, `many-${count}-${seed}.safetensors`),
+    shapes,
+    'BF16',
+    weights(seed ? seed + 1 : undefined),
+  );
 }
 
 export function largeMatrix() {

@@ -12,7 +12,7 @@ import {
   timeProcess,
   withWorker,
 } from './measure.mjs';
-import { CACHE, family, hundredThousandTensors, largeMatrix, sixteenGigabytes } from './models.mjs';
+import { CACHE, family, largeMatrix, manyTensors, sixteenGigabytes } from './models.mjs';
 
 const RUNS = 5;
 const DENSITY = 0.5;
@@ -114,7 +114,7 @@ async function* merging(method, title, withPeer) {
 async function* listing() {
   const cases = [
     ['a 16 GB checkpoint', sixteenGigabytes(), 0.3],
-    ['100,000 tensors', hundredThousandTensors(), 1.5],
+    ['100,000 tensors', manyTensors(100_000), 1.5],
   ];
   for (const [title, path, limit] of cases) {
     const elapsed = median(
@@ -130,7 +130,7 @@ async function* listing() {
       elapsed < limit,
     ];
   }
-  const path = hundredThousandTensors();
+  const path = manyTensors(100_000);
   const slowest = await withWorker(async (ask) => {
     const [top] = await ask('treeChildren', { path });
     const layers = await ask('treeChildren', { path, node: top.id });

@@ -113,6 +113,8 @@ Each cell is one \`weightsmith merge\` with \`--data\` and \`--test-data\`. Trai
 
 ${prrTable(finished, false)}
 
+Three methods fall below their baseline by design, on experts of different tasks. Model Stock takes changes at right angles for noise, and stays at the base. The Nash-weighted merge and Multi-SLERP give every expert's direction the same say, even that of an expert which learnt next to nothing, as the two upright vision experts did. ACE and TSV-M solve only matrices, so in the two convolutional networks they average everything but the classifier.
+
 ## Two experts
 
 Five methods take only one or two models, so they get the two experts that gained most over the base (${[...pairs].join('; ')}) and are scored on those two tasks. These figures cannot be compared with the ones above.
