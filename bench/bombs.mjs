@@ -145,6 +145,7 @@ export const BOMBS = [
     () => ['merge_method: ties', 'a0: &a0 x', ...laughs].join('\n'),
     /alias/i,
   ],
+  ['A recipe of a million items', recipe, () => `a: [${'1,'.repeat(1e6)}]`, /lines and items/],
   [
     '2,000 YAML aliases',
     recipe,

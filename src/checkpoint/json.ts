@@ -1,9 +1,6 @@
 // JSON from files: measured before it is parsed, since a few bytes can stand for a large object.
 import { checkLimit, LIMITS } from './limits';
 
-/** The closing quote is optional, or every quote of an unfinished string would start a new search. */
-export const JSON_STRING = String.raw`"[^"\\]*(?:\\[^][^"\\]*)*"?`;
-
 const [QUOTE, BACKSLASH, COLON, COMMA] = Buffer.from('"\\:,');
 const [OPEN_LIST, CLOSE_LIST, OPEN_OBJECT, CLOSE_OBJECT] = Buffer.from('[]{}');
 
@@ -27,6 +24,24 @@ export function surveyJson(path: string, json: Uint8Array, onKey?: (keys: number
   return keys;
 }
 
+/** By hand, since a regular expression would take stack for every escape in a string. */
+export function replaceOutsideStrings(
+  text: string,
+  token: RegExp,
+  replace: (found: string) => string,
+): string {
+  const parts: string[] = [];
+  for (let at = 0; at < text.length;) {
+    const found = text.indexOf('"', at);
+    const open = found < 0 ? text.length : found;
+    let close = open + 1;
+    while (close < text.length && text[close] !== '"') close += text[close] === '\\' ? 2 : 1;
+    parts.push(text.slice(at, open).replace(token, replace), text.slice(open, close + 1));
+    at = close + 1;
+  }
+  return parts.join('');
+}
+
 /** Python writes Infinity and NaN into JSON files. NaN becomes null. */
 export function parsePythonJson(text: string): unknown {
   try {
@@ -34,9 +49,7 @@ export function parsePythonJson(text: string): unknown {
   } catch (error) {
     if (!/Infinity|NaN/.test(text)) throw error;
     return JSON.parse(
-      text.replace(new RegExp(`${JSON_STRING}|Infinity|NaN`, 'g'), (token) =>
-        token === 'Infinity' ? '1e999' : token === 'NaN' ? 'null' : token,
-      ),
+      replaceOutsideStrings(text, /Infinity|NaN/g, (word) => (word === 'NaN' ? 'null' : '1e999')),
     );
   }
 }

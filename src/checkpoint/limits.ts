@@ -24,6 +24,7 @@ export const LIMITS = {
   graphValues: { most: 10_000_000, of: 'names and numbers outside its tensors' },
   graphBytes: { most: 256_000_000, of: 'bytes outside its tensors' },
   recipeBytes: { most: 4_000_000 },
+  recipeItems: { most: 100_000, of: 'lines and items' },
   recipeAliases: { most: 1000, of: 'YAML aliases' },
   textBytes: { most: 256_000_000, advice: USE_A_PART },
   lines: { most: 4_000_000, of: 'lines', advice: USE_A_PART },

@@ -17,6 +17,7 @@ import type { Report, RunReport } from '../protocol/merge';
 import type { QuantizeStep, Recipe } from '../protocol/recipe';
 import { HEADS_FOLDER } from './merge/output';
 import { prepareMerge } from './merge/run';
+import { guardInputs } from './inputGuard';
 import { openModel } from './models';
 import { orderOfSteps } from './recipe/order';
 import { resolvePaths } from './recipe/paths';
@@ -111,6 +112,8 @@ export async function runRecipe(
   const destination = destinationOf(out, force);
   const chain = await prepareRecipe(recipe, destination);
   checkDestination(destination, [...chain.inputs, ...(recipeFile ? [recipeFile] : [])]);
+  // Not the recipe, which has been read, and may be open in the editor.
+  const checkInputs = guardInputs(chain.inputs);
   if (chain.forecast) onForecast?.(chain.forecast);
   const report = await writeAtomically(
     destination,
@@ -118,6 +121,7 @@ export async function runRecipe(
     context.signal,
     async (path, scratch) => {
       const written = await chain.write(path, context, scratch);
+      checkInputs();
       if (destination.kind === 'folder') {
         const { recipeText } = await import('./recipe/text');
         writeFileSync(join(path, RECIPE_FILE), recipeText(recipe));

@@ -3,7 +3,7 @@ import { mkdirSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { checkSideFile } from '../checkpoint/confinement';
 import { isFile, isRecord, readText, readWhole } from '../checkpoint/files';
-import { JSON_STRING } from '../checkpoint/json';
+import { replaceOutsideStrings } from '../checkpoint/json';
 import { LIMITS } from '../checkpoint/limits';
 import { CONFIG_FILE } from '../checkpoint/open';
 import { sideFile } from '../checkpoint/sideFile';
@@ -32,6 +32,8 @@ const OTHER_FILES = [
   'video_preprocessor_config.json',
 ];
 
+export const SIDE_FILES = [CONFIG_FILE, ...TOKENIZER_FILES, ...OTHER_FILES];
+
 /** Returns how many of the files the model has. Copies contents, not a cache's links or modes. */
 export function copyFiles(model: Checkpoint, names: string[], into: string): number {
   const present = names.filter((name) => isFile(sideFile(model, name)));
@@ -57,9 +59,10 @@ function withField(object: unknown, [key, ...rest]: string[], value: unknown): M
  * spelling: to Python, 1.0 is not 1.
  */
 export function editedJson(text: string, fields: ModelConfig): string {
-  const tokens = new RegExp(`${JSON_STRING}|${NUMBER}`, 'g');
-  const quoted = text.replace(tokens, (token) =>
-    token.startsWith('"') ? token : `"\\u0000${token}"`,
+  const quoted = replaceOutsideStrings(
+    text,
+    new RegExp(NUMBER, 'g'),
+    (number) => `"\\u0000${number}"`,
   );
   let object: unknown = JSON.parse(quoted);
   for (const [name, value] of Object.entries(fields))

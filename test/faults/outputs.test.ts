@@ -83,7 +83,7 @@ const JOBS = {
   ],
 };
 
-describe.each(Object.entries(JOBS))('%s', (_, [inputOf, name, run]) => {
+describe.each(Object.entries(JOBS))('%s', (job, [inputOf, name, run]) => {
   /** Runs it over its own earlier output, and calls `interfere` once the new one has been started. */
   async function interrupted(interfere, signal?) {
     const [model, folder] = [inputOf(), scratch()];
@@ -113,6 +113,13 @@ describe.each(Object.entries(JOBS))('%s', (_, [inputOf, name, run]) => {
     const error = await interrupted((path) => utimesSync(path, 1, 1));
     expect(error.message).toMatch(/changed while it was being read/);
   });
+
+  // A Fisher file holds nothing of the config.
+  if (job !== 'fisher')
+    test('and a config that changes, which would be copied', async () => {
+      const error = await interrupted((path) => utimesSync(join(path, '..', 'config.json'), 1, 1));
+      expect(error.message).toMatch(/config.json: The file changed/);
+    });
 });
 
 const small = (value) => vectorStep('task_arithmetic', { base: [0], experts: [[value]] });

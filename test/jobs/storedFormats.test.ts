@@ -90,3 +90,24 @@ test('quantized models open, and line up with their originals', async () => {
   expect(packed['a.weight']).toBeLessThan(0.15);
   expect(packed['b.weight']).toBeLessThan(0.02);
 });
+
+test('a recipe with slices, filters, an adapter and a seed still gives the weights that it gave', async () => {
+  const out = join(scratch(), 'out.safetensors');
+  await runRecipe(
+    { recipe: readRecipe(frozen('sliced', 'recipe.yaml')), out, force: false },
+    context,
+  );
+  const [now, then] = [out, frozen('sliced', 'merged.safetensors')].map(
+    (path) => readSafetensors(path).tensors,
+  );
+  expect(Object.keys(now)).toEqual(Object.keys(then));
+  for (const name of Object.keys(then)) expect(now[name].values, name).toEqual(then[name].values);
+});
+
+test('an extracted adapter still gives its fine-tune', async () => {
+  const [base, adapter, tuned] = ['base.safetensors', 'adapter', 'tuned.safetensors'].map((name) =>
+    frozen('sliced', name),
+  );
+  const { overall } = await diffModels({ a: `${base}+${adapter}`, b: tuned }, context);
+  expect(overall.relativeError).toBeLessThan(1e-6);
+});

@@ -4,7 +4,7 @@ import type { DiffRequest, ModelDiff, TensorDiff } from '../../src/protocol/diff
 import { formatInteger, formatList, formatShape } from '../../src/protocol/format';
 import { Heatmaps } from '../charts/Heatmaps';
 import { Histograms } from '../charts/Histograms';
-import { host } from '../host';
+import { fileChanges, host } from '../host';
 import { Checkbox } from '../shared/controls';
 import { Card, Facts, Loaded, Notices } from '../shared/layout';
 import { useLoad, useQuery } from '../shared/useQuery';
@@ -12,6 +12,7 @@ import { columnsFor, DiffTable } from './DiffTable';
 
 /** Going back to an expert should not read both models again. */
 const finished = new Map<string, ModelDiff>();
+fileChanges.add(() => finished.clear());
 
 /** The matrix that differs most: a vector may differ more, but makes a poor first picture. */
 function mostTelling(tensors: TensorDiff[]): TensorDiff | undefined {

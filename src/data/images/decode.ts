@@ -1,7 +1,6 @@
 import { withFile, type OpenFile } from '../../checkpoint/files';
-import { checkOccurrences, LIMITS } from '../../checkpoint/limits';
 import { InputError, messageOf } from '../../protocol/errors';
-import { checkPictureSize, pictureFormat } from './header';
+import { checkJpegScans, checkPictureSize, pictureFormat } from './header';
 import type { Picture } from './types';
 
 export const PICTURE_NAME = /\.(jpe?g|jfif|png)$/i;
@@ -35,8 +34,7 @@ export async function readPicture(path: string): Promise<Picture> {
     path,
     (file) => [formatOf(file), file.read(0, file.size)] as const,
   );
-  // Each scan is a pass over the whole picture.
-  if (format === 'JPEG') checkOccurrences(path, bytes.toString('latin1'), '\xff\xda', LIMITS.scans);
+  if (format === 'JPEG') checkJpegScans(path, bytes);
   const { decode } = await (format === 'PNG' ? import('./png') : import('./jpeg'));
   try {
     return await decode(bytes);

@@ -14,7 +14,11 @@ export interface Encoded {
 }
 
 /** For a tokenizer that brings regular expressions of its own. */
-const PATIENCE_MS = { least: 900, perCharacter: 0.1 };
+const PATIENCE_MS = { least: 900, perCharacter: 0.1, perLoadedByte: 0.002 };
+
+function tooSlow(): Error {
+  return new Error('its patterns take too long to match');
+}
 
 export class Encoder {
   /** The most tokens that the tokenizer's settings allow. */
@@ -30,8 +34,18 @@ export class Encoder {
 
   constructor(private readonly target: DataTarget) {
     const { folder, definition, settings } = readTokenizerFiles(target);
+    const uses = (part: string, type: string): boolean =>
+      JSON.stringify(definition[part] ?? null).includes(`"${type}"`);
+    const load = (): Tokenizer => new Tokenizer(definition, settings);
     try {
-      this.tokenizer = new Tokenizer(definition, settings);
+      // Loading puts the added tokens through the normalizer.
+      this.tokenizer = uses('normalizer', 'Regex')
+        ? withinTime(
+            PATIENCE_MS.least + PATIENCE_MS.perLoadedByte * JSON.stringify(definition).length,
+            load,
+            tooSlow,
+          )
+        : load();
     } catch (error) {
       throw new InputError(
         folder,
@@ -39,8 +53,7 @@ export class Encoder {
         'Download or save the tokenizer files again.',
       );
     }
-    const uses = (part: string, type: string): boolean =>
-      JSON.stringify(definition[part] ?? null).includes(`"${type}"`);
+
     this.folder = folder;
     this.limit = countIn(settings, 'model_max_length', 'max_len');
     this.padId = this.tokenizer.token_to_id(tokenText(settings.pad_token));
@@ -55,11 +68,7 @@ export class Encoder {
   split(text: string): string[] {
     const work = (): string[] => this.splitByWords(text);
     const patience = PATIENCE_MS.least + PATIENCE_MS.perCharacter * text.length;
-    return this.guarded(() =>
-      this.hasPatterns
-        ? withinTime(patience, work, () => new Error('its patterns take too long to match'))
-        : work(),
-    );
+    return this.guarded(() => (this.hasPatterns ? withinTime(patience, work, tooSlow) : work()));
   }
 
   /** The library checks little as it loads a definition, and fails on a wrong one later. */

@@ -19,6 +19,7 @@ import { InputError } from '../../protocol/errors';
 import type { ExpertsReport, ExpertsRequest, ExpertsRunReport } from '../../protocol/experts';
 import { REPORT_VERSION } from '../../protocol/merge';
 import { ProgressMeter } from '../../protocol/progress';
+import { guardInputs } from '../inputGuard';
 import { openModel } from '../models';
 import { bargainOver, continues, workOf, type BargainedLayer } from './bargaining';
 import { denseBase, sharedBase, ZERO_BASE, type LayerBase } from './baseExpert';
@@ -110,10 +111,9 @@ async function writeDenseModel(
     );
   }
   const plan = planDenseModel(model, layers, options);
-  checkDestination(
-    destination,
-    inputsOf(study).flatMap(({ stamps }) => [...stamps.keys()]),
-  );
+  const inputs = inputsOf(study).flatMap(({ stamps }) => [...stamps.keys()]);
+  checkDestination(destination, inputs);
+  const checkInputs = guardInputs(inputs);
   const shapes = shapesOf(plan);
   const weights = sum(shapes.map(({ shape }) => elementCount(shape)));
   const bytes = sum(shapes.map(storedBytes));
@@ -125,6 +125,7 @@ async function writeDenseModel(
     const writer = new DenseWriter(plan, options, folder, scratch);
     const bargained = await walkLayers(study, meter, context, writer);
     await writer.writeRest(model, meter, context);
+    checkInputs();
     const report = reportOf(study, bargained);
     report.dense = { modelType: plan.modelType, weights, dropped: plan.dropped };
     report.notes.push(...plan.notes);

@@ -20,6 +20,7 @@ import {
 } from '../../protocol/lora';
 import type { ParameterValues } from '../../protocol/methods';
 import { ProgressMeter } from '../../protocol/progress';
+import { guardInputs } from '../inputGuard';
 import { openModel } from '../models';
 import { measureChanges, pairUp } from './changes';
 import { extractionCharts, type Spectrum } from './charts';
@@ -58,7 +59,9 @@ export async function extractAdapter(
     );
   const base = await openModel(request.base);
   const model = await openModel(request.model, base);
-  checkDestination(destination, [...model.stamps.keys(), ...base.stamps.keys()]);
+  const inputs = [...model.stamps.keys(), ...base.stamps.keys()];
+  checkDestination(destination, inputs);
+  const checkInputs = guardInputs(inputs);
   const pairing = pairUp(model, base, options.names);
   const isChosen = moduleChooser(options.modules, pairing.pairs);
   const changes = await measureChanges(pairing.pairs, context);
@@ -101,6 +104,7 @@ export async function extractAdapter(
         meter.advance(matrix.tuned.count);
       }
       await writer.write(folder, context);
+      checkInputs();
 
       const matrices = spectra.map(({ matrix }) => matrix);
       const whole = plan.whole.map(({ name, tuned }) => ({ name, bytes: tuned.bytes }));

@@ -25,13 +25,22 @@ const USUAL_SIDE = 224;
 const WARM_UP_RUNS = 2;
 const [FEWEST_RUNS, MOST_RUNS, ENOUGH_MS] = [5, 50, 500];
 
+/** A graph may declare any size, and nobody asked for it to be run. */
+const LARGEST_MADE_UP_INPUT = 1 << 22;
+
+function usualShape({ shape: declared = [] }: Port): number[] {
+  const open = declared.length === 4 ? [1, 3, USUAL_SIDE, USUAL_SIDE] : [1, USUAL_TOKENS];
+  return declared.map((size, axis) => (typeof size === 'number' ? size : (open[axis] ?? 1)));
+}
+
+export function takesSmallInputs({ inputs }: Runnable): boolean {
+  return inputs.every((port) => elementCount(usualShape(port)) <= LARGEST_MADE_UP_INPUT);
+}
+
 /** One example of ones, with usual sizes where the graph leaves them open. */
 export function madeUpFeeds({ inputs }: Runnable): Feeds {
-  const tensorOf = ({ type, shape: declared = [] }: Port): HostTensor => {
-    const open = declared.length === 4 ? [1, 3, USUAL_SIDE, USUAL_SIDE] : [1, USUAL_TOKENS];
-    const shape = declared.map((size, axis) =>
-      typeof size === 'number' ? size : (open[axis] ?? 1),
-    );
+  const tensorOf = (port: Port): HostTensor => {
+    const [{ type }, shape] = [port, usualShape(port)];
     const { Data } = ELEMENT_TYPES[type];
     const data = new Data(
       new ArrayBuffer(elementCount(shape) * new Data(new ArrayBuffer(0)).BYTES_PER_ELEMENT),

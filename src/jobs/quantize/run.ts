@@ -92,7 +92,8 @@ async function tryOut(
     );
     return {};
   }
-  const { loadResult, madeUpFeeds, measureAccuracy, measureLatency } = await import('./measure');
+  const { loadResult, madeUpFeeds, measureAccuracy, measureLatency, takesSmallInputs } =
+    await import('./measure');
   let latency: QuantizeReport['latency'];
   if (container === 'onnx') {
     const examples = test ?? calibration;
@@ -106,8 +107,13 @@ async function tryOut(
     const { format, tensors } = runnable.checkpoint;
     const isHalf = format === 'onnx' && tensors.some(({ dtype }) => dtype === 'F16');
     const feeds = batch?.feeds;
-    const isTimed =
+    const isWanted =
       parameters.latency ?? (feeds !== undefined || (sourceBytes < ALWAYS_TIMED_BYTES && !isHalf));
+    const isTimed = isWanted && (feeds !== undefined || takesSmallInputs(runnable));
+    if (isWanted && !isTimed)
+      notes.push(
+        'Its inputs are too large to make up, so it was not timed. Give it data for that.',
+      );
     const result = await loadResult(output, runnable, { feeds, isTimed }, context.pool.size);
     latency = await result.use(async () =>
       isTimed

@@ -23,10 +23,14 @@ function rangeOf({ range }: Node): TextRange | undefined {
 /** Before parsing. Brackets in quotes count too, but no text leaves a hundred open. */
 export function oversizeOf(text: string): Hazard | undefined {
   if (text.length > LIMITS.recipeBytes.most) return beyond(LIMITS.recipeBytes);
-  let open = 0;
-  for (const [sign] of text.matchAll(/[[\]{}]/g)) {
-    open = Math.max(0, open + ('[{'.includes(sign) ? 1 : -1));
-    if (open > LIMITS.depth.most) return beyond(LIMITS.depth);
+  let [open, unopened, items] = [0, 0, 0];
+  for (const [sign] of text.matchAll(/[[\]{},\n]/g)) {
+    if ('[{'.includes(sign)) open++;
+    else if (!']}'.includes(sign)) items++;
+    else if (open > 0) open--;
+    else unopened++;
+    if (Math.max(open, unopened) > LIMITS.depth.most) return beyond(LIMITS.depth);
+    if (items > LIMITS.recipeItems.most) return beyond(LIMITS.recipeItems);
   }
   const listsInLists = new RegExp(`^ *(?:[-?] +){${LIMITS.depth.most + 1}}`, 'm');
   return listsInLists.test(text) ? beyond(LIMITS.depth) : undefined;

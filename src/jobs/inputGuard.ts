@@ -1,0 +1,22 @@
+import { join } from 'node:path';
+import { changedError, stampOf, statIfPresent } from '../checkpoint/files';
+import { modelFolder } from '../checkpoint/locate';
+import { SIDE_FILES } from './sideFiles';
+
+const WEIGHTS = /\.(safetensors|onnx)$/i;
+
+function currentStamp(path: string): string | undefined {
+  const stats = statIfPresent(path);
+  return stats && stampOf(stats);
+}
+
+/** Returns a check that these files, and the side files of the models among them, are as they are now. */
+export function guardInputs(paths: string[]): () => void {
+  const folders = new Set(paths.filter((path) => WEIGHTS.test(path)).map(modelFolder));
+  const sideFiles = [...folders].flatMap((folder) => SIDE_FILES.map((name) => join(folder, name)));
+  const stamps = [...paths, ...sideFiles].map((path) => ({ path, stamp: currentStamp(path) }));
+  return () => {
+    const changed = stamps.find(({ path, stamp }) => currentStamp(path) !== stamp);
+    if (changed) throw changedError(changed.path);
+  };
+}
