@@ -64,7 +64,9 @@ async function merge(method, parameters = {}, given = entries) {
 let cache;
 beforeEach(() => void (process.env.WEIGHTSMITH_CACHE = cache = scratch()));
 const cachedFiles = () =>
-  readdirSync(join(cache, 'fisher')).map((name) => join(cache, 'fisher', name));
+  readdirSync(join(cache, 'fisher'))
+    .filter((name) => name.endsWith('.safetensors'))
+    .map((name) => join(cache, 'fisher', name));
 
 test('tuning scores each candidate on one half, and accuracy is measured on the other', async () => {
   const { report, weights } = await merge('task_arithmetic');

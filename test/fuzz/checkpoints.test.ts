@@ -18,7 +18,16 @@ import { baseFolder, caseFolder, cases } from '../lora/support';
 import { context, merge, mergeInto, stepOf } from '../support/engine';
 import { framed, modelFile, tensor, writeSafetensors } from '../support/safetensors';
 import { fixture, readJson, scratch, writeFile } from '../support/scratch';
-import { byteDamage, fuzz, oneOf, property, survives, textDamage, valueDamage } from './mutations';
+import {
+  byteDamage,
+  fuzz,
+  fuzzRefusals,
+  oneOf,
+  property,
+  survives,
+  textDamage,
+  valueDamage,
+} from './mutations';
 
 /** All that the editor asks of a model that is opened. */
 async function look(path) {
@@ -63,12 +72,56 @@ const ONNX = ['onnx', 'dequantize'].flatMap((folder) =>
     .map((name) => fixture(folder, name)),
 );
 
-fuzz('safetensors: bytes', oneOf(SAFETENSORS, byteDamage), ([path, damage]) =>
+fuzzRefusals('safetensors: bytes', oneOf(SAFETENSORS, byteDamage), ([path, damage]) =>
   look(fileWith('m.safetensors', damage(readFileSync(path)))),
 );
 
-fuzz('safetensors: header', oneOf(SAFETENSORS, valueDamage), ([path, damage]) =>
+fuzzRefusals('safetensors: header', oneOf(SAFETENSORS, valueDamage), ([path, damage]) =>
   look(fileWith('m.safetensors', withHeader(path, damage))),
+);
+
+const WIDTHS = {
+  BOOL: 1,
+  U8: 1,
+  I8: 1,
+  F8_E4M3: 1,
+  F16: 2,
+  BF16: 2,
+  I32: 4,
+  F32: 4,
+  I64: 8,
+  F64: 8,
+  C64: 8,
+};
+const PARTS = [
+  'weight',
+  'bias',
+  'weight_packed',
+  'weight_scale',
+  'weight_shape',
+  'weight_zero_point',
+  'weight_g_idx',
+  'lora_A.weight',
+];
+const anyTensor = fc.record({
+  dtype: fc.constantFrom(...Object.keys(WIDTHS)),
+  shape: fc.array(fc.nat(4), { maxLength: 4 }),
+  filler: fc.uint8Array({ minLength: 1 }),
+});
+
+fuzz(
+  'safetensors: well-formed, with any tensors',
+  fc.dictionary(fc.constantFrom(...PARTS), anyTensor),
+  async (parts) => {
+    const tensors = Object.entries(parts).map(([part, { dtype, shape, filler }]) => {
+      const bytes = shape.reduce((count, size) => count * size, WIDTHS[dtype]);
+      return [`h.0.fc.${part}`, tensor(Buffer.alloc(bytes, filler), shape, dtype)];
+    });
+    const path = modelFile(Object.fromEntries(tensors));
+    await look(path);
+    await survives(() => merge(stepOf('tsv', path, [path, path])));
+    await survives(() => previewQuantization({ step: { model: path, method: 'rtn' } }, context));
+  },
 );
 
 fuzz('safetensors: what the metadata holds as JSON', valueDamage, (damage) => {
@@ -159,7 +212,7 @@ async function useOnnx(bytes) {
   await survives(() => previewQuantization({ step: { model: path, method: 'rtn' } }, context));
 }
 
-fuzz('onnx: bytes', oneOf(ONNX, byteDamage), ([path, damage]) =>
+fuzzRefusals('onnx: bytes', oneOf(ONNX, byteDamage), ([path, damage]) =>
   useOnnx(damage(readFileSync(path))),
 );
 
@@ -188,7 +241,7 @@ function sharded(index) {
     writeSafetensors(join(path, '..', `${name}.safetensors`), { [name]: [1] });
   return look(path);
 }
-fuzz('index: text', textDamage, (damage) => sharded(damage(JSON.stringify(INDEX))));
+fuzzRefusals('index: text', textDamage, (damage) => sharded(damage(JSON.stringify(INDEX))));
 fuzz('index: values', valueDamage, (damage) => sharded(JSON.stringify(damage(INDEX))));
 
 fuzz('quantization config', valueDamage, (damage) => {

@@ -25,6 +25,11 @@ export function property(name, arbitrary, holds, afterwards = () => {}) {
   );
 }
 
+/** For damage that is nearly always refused. */
+export function fuzzRefusals(name, arbitrary, work) {
+  property(name, arbitrary, (value) => survives(() => work(value)));
+}
+
 export function fuzz(name, arbitrary, work) {
   let accepted = 0;
   const attempt = (value) =>
@@ -83,7 +88,7 @@ const SIGNS = [
 function spliced(pieces) {
   const edit = fc.record({
     // Headers come first, so half of the edits go there.
-    at: fc.oneof(fc.nat(200), fc.nat()),
+    at: fc.noBias(fc.oneof(fc.nat(200), fc.nat())),
     removed: fc.constantFrom('as many', 'as many', 0, 1, 7, Infinity),
     piece: pieces,
   });

@@ -8,7 +8,15 @@ import { completeRecipe, hoverInRecipe } from '../../src/jobs/recipe/language/su
 import { fits } from '../../src/jobs/wildcards';
 import { family, runFile } from '../recipes/support';
 import { writeFile } from '../support/scratch';
-import { fuzz, oneOf, property, survives, textDamage, valueDamage } from './mutations';
+import {
+  fuzz,
+  fuzzRefusals,
+  oneOf,
+  property,
+  survives,
+  textDamage,
+  valueDamage,
+} from './mutations';
 
 const RECIPES = [
   `merge_method: ties
@@ -50,8 +58,10 @@ async function use(text, offset) {
   });
 }
 
-fuzz('recipe: text', fc.tuple(oneOf(RECIPES, textDamage), fc.nat()), ([[text, damage], offset]) =>
-  use(damage(text).toString(), offset),
+fuzzRefusals(
+  'recipe: text',
+  fc.tuple(oneOf(RECIPES, textDamage), fc.nat()),
+  ([[text, damage], offset]) => use(damage(text).toString(), offset),
 );
 
 fuzz(
