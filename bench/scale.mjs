@@ -110,6 +110,9 @@ function growth() {
     const [usual, tenfold] = [1, 10].map((scale) => {
       const args = argumentsFor(scale);
       const runs = [run(args), run(args), run(args)];
+      console.error(
+        `${title}, at ${scale}×: ${runs.map(({ seconds }) => time(seconds)).join(', ')}`,
+      );
       return {
         seconds: median(runs.map(({ seconds }) => seconds)),
         megabytes: Math.max(...runs.map(({ megabytes }) => megabytes)),

@@ -113,7 +113,7 @@ Each cell is one \`weightsmith merge\` with \`--data\` and \`--test-data\`. Trai
 
 ${prrTable(finished, false)}
 
-Three methods fall below their baseline by design, on experts of different tasks. Model Stock takes changes at right angles for noise, and stays at the base. The Nash-weighted merge and Multi-SLERP give every expert's direction the same say, even that of an expert which learnt next to nothing, as the two upright vision experts did. ACE and TSV-M solve only matrices, so in the two convolutional networks they average everything but the classifier.
+Where a method loses to its baseline, the likely causes are these; none was tested on its own. Model Stock takes changes at right angles for noise, as those of different tasks are, and stays near the base. The Nash-weighted merge and Multi-SLERP give every expert's direction the same say, which costs them on the vision suites, where two experts learnt next to nothing. ACE and TSV-M solve only matrices, so in the two convolutional networks they average everything but the classifier.
 
 ## Two experts
 

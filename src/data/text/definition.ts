@@ -14,6 +14,15 @@ export interface TokenizerFiles {
 
 type Vocabulary = Record<string, number>;
 
+/** Python's library lets a file leave these out, and ours does not. */
+const ABSENT_PARTS = {
+  added_tokens: [],
+  normalizer: null,
+  pre_tokenizer: null,
+  post_processor: null,
+  decoder: null,
+};
+
 const BERT_TOKENS = {
   unk_token: '[UNK]',
   cls_token: '[CLS]',
@@ -50,7 +59,11 @@ export function readTokenizerFiles({
   };
   const whole = join(folder, 'tokenizer.json');
   if (isFile(whole))
-    return { folder, settings, definition: overridden(readJsonObject(whole), settings) };
+    return {
+      folder,
+      settings,
+      definition: overridden({ ...ABSENT_PARTS, ...readJsonObject(whole) }, settings),
+    };
   const family =
     [settings.tokenizer_class, config?.model_type].find((name) => typeof name === 'string') ?? '';
   const parts = isFile(join(folder, 'vocab.txt'))
