@@ -1,11 +1,15 @@
-// docs/results.md has a part for merging and one for quantization. Each script writes its own.
+// docs/results.md has parts for merging, learned merges and quantization. Each script writes its own.
 import { existsSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { format, resolveConfig } from 'prettier';
 import { root } from '../scripts/project.mjs';
 
 export const PAGE = join(root, 'docs', 'results.md');
-export const QUANTIZATION_HEADING = '# Quantization';
+export const HEADINGS = {
+  merging: '# Results',
+  learning: '# Merges that learn',
+  quantization: '# Quantization',
+};
 
 export function markdownTable(header, rows) {
   return [header, header.map(() => '---'), ...rows]
@@ -13,11 +17,13 @@ export function markdownTable(header, rows) {
     .join('\n');
 }
 
-/** Takes new text for `merging` or `quantization`, and keeps the other as it is. */
+/** Takes new text for some of the parts, and keeps the others as they are. */
 export async function writeParts(parts) {
   const text = existsSync(PAGE) ? readFileSync(PAGE, 'utf8') : '';
-  const [before, after = ''] = text.split(new RegExp(`^(?=${QUANTIZATION_HEADING}$)`, 'm'));
-  const { merging = before, quantization = after } = parts;
+  const kept = text.split(new RegExp(`^(?=(?:${Object.values(HEADINGS).join('|')})$)`, 'm'));
+  const whole = Object.entries(HEADINGS).map(
+    ([name, heading]) => parts[name] ?? kept.find((part) => part.startsWith(`${heading}\n`)) ?? '',
+  );
   const options = { ...(await resolveConfig(PAGE)), filepath: PAGE };
-  writeFileSync(PAGE, await format(`${merging}\n${quantization}`, options));
+  writeFileSync(PAGE, await format(whole.join('\n'), options));
 }

@@ -37,7 +37,7 @@ function section({ id, title, purpose, citation, needs, parameters }) {
     needs.base && 'a base',
     needs.experts && expertCount(needs.experts),
     needs.fisher && 'Fisher values',
-    needs.data && 'data',
+    needs.data && (needs.labels ? 'labelled data' : 'data'),
   ]
     .filter(Boolean)
     .join(' and ');
@@ -64,6 +64,8 @@ const parts = [
   ),
   '## `extract-lora`',
   parameterTable((await importSource('src/protocol/lora.ts')).EXTRACTION_PARAMETERS),
+  '## `route`',
+  parameterTable((await importSource('src/jobs/running/options.ts')).ROUTE_OPTIONS),
   '## `experts`',
   parameterTable((await importSource('src/protocol/experts.ts')).EXPERT_PARAMETERS),
 ];

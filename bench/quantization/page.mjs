@@ -1,5 +1,5 @@
 // The text of the quantization part of docs/results.md.
-import { QUANTIZATION_HEADING, markdownTable } from '../page.mjs';
+import { HEADINGS, markdownTable } from '../page.mjs';
 import { COMPARISONS, FLOAT } from './catalogue.mjs';
 import { METRICS } from './intervals.mjs';
 import { cachedLoading } from './loading.mjs';
@@ -86,7 +86,7 @@ export function quantizationPage() {
   const distinct = (key) => [...new Set(finished.flatMap(resultsOf).map((row) => row[key]))];
   const loading = cachedLoading();
   const names = [...Object.keys(COMPARISONS), 'loading'].map((name) => `\`${name}\``);
-  return `${QUANTIZATION_HEADING}
+  return `${HEADINGS.quantization}
 
 What each way to quantize costs, beside \`onnxruntime.quantization\`. Written by \`node bench/quantization.mjs\` on ${distinct('hardware').join('; ')}.
 

@@ -53,6 +53,30 @@ export const ROWS = [
   })),
 ];
 
+const WITH_ATTENTION = ['text', 'vit'];
+
+/** The merges that learn. A row with `suites` runs only on those. */
+export const LEARNED = [
+  { id: 'regmean', drawsNothing: true },
+  { id: 'prodistill' },
+  { id: 'fda' },
+  { id: 'fda-weights', settings: { init: 'weights' }, suites: ['vit'] },
+  { id: 'fda-base', settings: { start: 'base' }, suites: ['vit'] },
+  { id: 'react', drawsNothing: true },
+  { id: 'mass', isStatic: false },
+  { id: 'tak' },
+  { id: 'tak-plain', settings: { beta: 0 }, suites: WITH_ATTENTION },
+  {
+    id: 'tak-linearised',
+    settings: { regime: 'linearised' },
+    suites: WITH_ATTENTION,
+    isStatic: false,
+  },
+  { id: 'tak_retrofit' },
+  { id: 'osrm', suites: WITH_ATTENTION },
+  { id: 'osrm-plain', settings: { avoid: 'nothing' }, suites: WITH_ATTENTION },
+].map((row) => ({ ...row, method: row.id.split('-')[0] }));
+
 const VISION = {
   command: 'python bench/suites/vision.py --fashion FASHION_MNIST',
   settings: { samples: 256, tune_samples: 400 },

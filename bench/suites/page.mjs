@@ -3,12 +3,12 @@ import { markdownTable } from '../page.mjs';
 import { ROWS, SUITES, pairOf, readSuite } from './catalogue.mjs';
 import { mean } from './rows.mjs';
 
-const percent = (share) => (100 * share).toFixed(1);
+export const percent = (share) => (100 * share).toFixed(1);
 const code = (text) => `\`${text}\``;
-const signed = (share) => `${share < -0.0005 ? '−' : '+'}${percent(Math.abs(share))}`;
+export const signed = (share) => `${share < -0.0005 ? '−' : '+'}${percent(Math.abs(share))}`;
 
 /** The tasks share no examples, so the half-widths of their intervals add in quadrature. */
-function prrMargin({ tasks }) {
+export function prrMargin({ tasks }) {
   const halves = tasks.map(({ interval: [low, high], expert }) => (high - low) / 2 / expert);
   return Math.hypot(...halves) / tasks.length;
 }

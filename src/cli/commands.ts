@@ -5,7 +5,7 @@ import { openAsStored } from '../jobs/models';
 import { exportAccuracy } from '../protocol/accuracyText';
 import { InputError } from '../protocol/errors';
 import { plural } from '../protocol/format';
-import type { ParameterValues } from '../protocol/methods';
+import { optionsBeside, type ParameterValues } from '../protocol/methods';
 import { mergeRecipe, quantizeRecipe, type LayerRule, type Recipe } from '../protocol/recipe';
 import {
   renderAccuracy,
@@ -18,6 +18,7 @@ import {
   renderReport,
   renderTensor,
 } from './render';
+import { renderBundleExport, renderRoutes } from './renderBundle';
 import { renderExperts } from './renderExperts';
 import { renderExtraction } from './renderLora';
 import { complain } from './terminal';
@@ -282,6 +283,29 @@ export async function experts(
   return { json: report, text: () => renderExperts(report), warnings: report.warnings };
 }
 
+export async function route(
+  bundle: string,
+  { data, set: parameters }: CommonOptions & { data: string },
+  context: Context,
+): Promise<Output> {
+  const { routeExamples } = await import('../jobs/bundle/route');
+  const report = await routeExamples({ bundle, data, parameters }, context);
+  return { json: report, text: () => renderRoutes(report) };
+}
+
+export async function exportBundle(
+  bundle: string,
+  options: CommonOptions & { out: string; expert?: string[] },
+  context: Context,
+): Promise<Output> {
+  rejectParameters('export-bundle', options);
+  const { out, expert: experts = [], force = false } = options;
+  const report = await (
+    await import('../jobs/bundle/export')
+  ).exportBundle({ bundle, experts, out, force }, context);
+  return { json: report, text: () => renderBundleExport(report) };
+}
+
 export async function run(
   file: string,
   options: CommonOptions & { out: string; outShardSize?: number },
@@ -301,7 +325,7 @@ export function methods(options: CommonOptions): Output {
   const json = [
     ...catalog.methods.map((method) => ({
       ...method,
-      options: [...catalog.mergeOptions, ...catalog.dataOptions],
+      options: optionsBeside(method, [...catalog.mergeOptions, ...catalog.dataOptions]),
     })),
     ...catalog.quantizeMethods.map((method) => ({
       ...method,

@@ -4,7 +4,12 @@ import { version } from '../../package.json';
 import type { Context } from '../compute/context';
 import { methodCatalog } from '../jobs/catalog';
 import { LAYER_OPTIONS } from '../jobs/quantize/options';
-import { DATA_OPTIONS, EVALUATION_OPTIONS, FISHER_SAMPLES } from '../jobs/running/options';
+import {
+  DATA_OPTIONS,
+  EVALUATION_OPTIONS,
+  FISHER_SAMPLES,
+  ROUTE_OPTIONS,
+} from '../jobs/running/options';
 import { resolveParameters } from '../methods/parameters';
 import { EXPERT_PARAMETERS } from '../protocol/experts';
 import { EXTRACTION_PARAMETERS } from '../protocol/lora';
@@ -137,11 +142,7 @@ export function buildProgram(
     .option('--base <model>', 'the model the experts were fine-tuned from')
     .requiredOption(...OUT)
     .option('--fisher <file>', 'Fisher values; once per expert, in order', repeated)
-    .option(
-      '--data <path>',
-      'examples for Fisher values, tuning and accuracy; once per expert',
-      repeated,
-    )
+    .option('--data <path>', 'examples to learn from, tune on and score; once per expert', repeated)
     .option('--test-data <path>', 'examples for accuracy alone; once per expert', repeated)
     .addHelpText('after', () => `\n${renderMergeMethods(methodCatalog())}`);
 
@@ -215,6 +216,26 @@ export function buildProgram(
     .option('--base <model>', 'the dense model it was grown from')
     .option('--out <folder>', 'also write a dense model')
     .addHelpText('after', () => `\n${parameterTable(EXPERT_PARAMETERS)}`);
+
+  define<Parameters<typeof commands.route>[1]>(
+    'route <bundle>',
+    'run a MASS bundle on examples of unknown tasks',
+    ([bundle], options, context) => commands.route(bundle, options, context),
+  )
+    .requiredOption(...DATA)
+    .addHelpText('after', () => `\n${parameterTable(ROUTE_OPTIONS)}`);
+
+  define<Parameters<typeof commands.exportBundle>[1]>(
+    'export-bundle <bundle>',
+    'write a MASS bundle as a routed ONNX graph, or some of its experts as a static checkpoint',
+    ([bundle], options, context) => commands.exportBundle(bundle, options, context),
+  )
+    .requiredOption(...OUT)
+    .option(
+      '--expert <name>',
+      'merge this expert into a static checkpoint; may be repeated',
+      repeated,
+    );
 
   define(
     'sample <folder>',

@@ -2,7 +2,7 @@
 import { describeDomain } from '../methods/parameters';
 import type { AccuracyReport, FisherReport } from '../protocol/accuracy';
 import { accuracyTable } from '../protocol/accuracyText';
-import type { HeatmapChart } from '../protocol/charts';
+import type { Chart, HeatmapChart } from '../protocol/charts';
 import type { ModelDiff } from '../protocol/diff';
 import {
   formatBytes,
@@ -85,10 +85,12 @@ export function renderTensor(tensor: TensorDetail): string {
   );
 }
 
-function matrix({ title, rows, columns, cells }: HeatmapChart): string {
+function matrix({ title, rows, columns, cells, format }: HeatmapChart): string {
   const body = rows.map((row, index) => [
     row,
-    ...cells[index].map((cell) => formatPercent(cell?.value)),
+    ...cells[index].map((cell) =>
+      (format === 'percent' ? formatPercent : formatNumber)(cell?.value),
+    ),
   ]);
   return table([[title, ...columns], ...body], `l${'r'.repeat(columns.length)}`);
 }
@@ -163,6 +165,8 @@ export function renderAccuracy(report: AccuracyReport): string {
     report.tasks.length > 1
       ? `Mean PRR: ${formatPercent(report.prr)}.`
       : details.filter(Boolean).join(' '),
+    report.routing &&
+      `${matrix(report.routing.confusion)}\nRouted rightly: ${formatPercent(report.routing.accuracy)}. Mean PRR if given the task's head: ${formatPercent(report.routing.prrGivenHead)}.`,
     bullets(report.notes),
   );
 }
@@ -179,6 +183,15 @@ export function renderFisher({ tensors, samples, notes, output, seconds }: Fishe
     ),
     bullets(notes),
     `Wrote ${output} from ${plural(samples, 'example')} in ${formatDuration(seconds)}.`,
+  );
+}
+
+/** The tables of experts by tasks that learned merges report, without those of single layers. */
+function isByTask(chart: Chart): chart is HeatmapChart {
+  return (
+    chart.kind === 'heatmap' &&
+    chart.columnAxis === 'Task' &&
+    chart.title === (chart.series?.title ?? chart.title)
   );
 }
 
@@ -200,6 +213,7 @@ function renderMerge(report: MergeReport, { methods }: MethodCatalog): string {
     `${method?.title} of ${plural(report.experts.length, 'expert')}${settings ? ` (${settings})` : ''}`,
     table([['Expert', 'Matched', 'Renamed', 'Head', 'Weights won'], ...experts], 'lrrrr'),
     Boolean(report.conflictRate) && conflictTable('Most conflicted', worst),
+    ...(report.learning ? report.charts.filter(isByTask).map(matrix) : []),
     report.tuning &&
       `Tuned ${report.tuning.tuned.join(' and ')} over ${plural(report.tuning.candidates.length, 'candidate')}.`,
     report.accuracy && renderAccuracy(report.accuracy),
@@ -242,7 +256,11 @@ export function parameterTable(specs: ParameterSpec[]): string {
 
 function methodCards(methods: MethodInfo[]): string[] {
   return methods.map(({ id, kind, purpose, needs, parameters }) => {
-    const needed = [needs.base && 'a base', needs.fisher && 'Fisher values', needs.data && 'data']
+    const needed = [
+      needs.base && 'a base',
+      needs.fisher && 'Fisher values',
+      needs.data && (needs.labels ? 'labelled data' : 'data'),
+    ]
       .filter(Boolean)
       .join(' and ');
     return `${id} (${kind}${needed && `; needs ${needed}`})\n  ${purpose}\n${parameterTable(parameters)}`.trimEnd();

@@ -3,7 +3,7 @@ import type { Dataset } from '../data/types';
 import type { Task } from '../graph/types';
 import type { ChangedExample, Metric, TaskAccuracy } from '../protocol/accuracy';
 import { pairedProportions, pairedRatio } from './intervals';
-import { NO_ANSWER, type ExampleScore, type Scores } from './predict';
+import { NO_ANSWER, OTHER_TASK, type ExampleScore, type Scores } from './predict';
 
 const MOST_CHANGED_KEPT = 100;
 const LONGEST_EXAMPLE = 300;
@@ -85,7 +85,11 @@ function changedExamples(
   data: Dataset,
 ): Pick<TaskAccuracy, 'changed' | 'changedCount'> {
   const nameOf = (label: number): string =>
-    label === NO_ANSWER ? 'NaN' : (data.classNames[label] ?? String(label));
+    label === NO_ANSWER
+      ? 'NaN'
+      : label === OTHER_TASK
+        ? 'another task'
+        : (data.classNames[label] ?? String(label));
   const changes = examples
     .map((ours, at) => ({ ours, theirs: reference.examples[at] }))
     .filter(({ ours, theirs }) => agreeingRows(ours, theirs) < ours.rows)

@@ -2,15 +2,18 @@
 import type { Context } from '../compute/context';
 import { IGNORED, type Batch, type Dataset } from '../data/types';
 import { intTensor } from '../graph/builder';
-import { Session } from '../graph/session';
+import { blaming, Session } from '../graph/session';
 import type { Feeds, Graph, HostTensor, Task } from '../graph/types';
-import { InputError, messageOf, throwIfCancelled } from '../protocol/errors';
+import { InputError, throwIfCancelled } from '../protocol/errors';
 import { formatShape } from '../protocol/format';
 import type { ProgressMeter } from '../protocol/progress';
 import { likenessGraph, scoringGraph } from './scoring';
 
 /** What a model predicts with an output of NaN. It is never right, and agrees with nothing. */
 export const NO_ANSWER = -1;
+
+/** What a routed model predicts for an example that it gave to another task's head. */
+export const OTHER_TASK = -2;
 
 export interface Predictor {
   /** For messages. */
@@ -39,20 +42,6 @@ export interface Scores {
   classes: number;
   /** In the order that was asked for. */
   examples: ExampleScore[];
-}
-
-/** Whatever the runtime objects to is in the model or in the data it was given. */
-async function blaming<T>(path: string, work: () => Promise<T>): Promise<T> {
-  try {
-    return await work();
-  } catch (error) {
-    if (error instanceof InputError) throw error;
-    throw new InputError(
-      path,
-      `onnxruntime cannot run it: ${messageOf(error).trim()}`,
-      'Check that the model is whole and that the data is of the kind it takes.',
-    );
-  }
 }
 
 /** Sessions that are made on first use and released together. */

@@ -13,6 +13,7 @@ import {
 import { exportAccuracy } from '../protocol/accuracyText';
 import { Channel, type Call, type Handlers } from '../protocol/channel';
 import type { ExpertsRunReport } from '../protocol/experts';
+import type { BundleExportReport } from '../protocol/learned';
 import type { ExtractionReport } from '../protocol/lora';
 import type { RunReport } from '../protocol/merge';
 import { mergeRecipe, type Recipe } from '../protocol/recipe';
@@ -97,9 +98,9 @@ export function connectPanel(
       pickOutput: ({ current }) => pickOutput(current),
       saveRecipe: async ({ step }) =>
         saveText('merge.yaml', await worker.request('recipeText', { recipe: mergeRecipe(step) })),
-      runMerge: ({ step, out }, call) =>
+      runMerge: ({ step, out, seed }, call) =>
         write(out, call, (options) =>
-          runAndCompare(services, { ...options, recipe: mergeRecipe(step) }),
+          runAndCompare(services, { ...options, recipe: mergeRecipe(step, seed) }),
         ),
       extractAdapter: (request, call) =>
         write(request.out, call, (options) =>
@@ -115,6 +116,12 @@ export function connectPanel(
           );
           return report && { ...report, output: out };
         }),
+      exportBundle: (request, call) =>
+        write(request.out, call, (options) =>
+          writeOutput<BundleExportReport>(services, options, (force, inner) =>
+            worker.request('exportBundle', { ...request, out: options.out, force }, inner),
+          ),
+        ),
       openModel: async ({ path }) => openModels.open(await worker.request('locateModel', { path })),
       showStoredMerge: async ({ path }) => {
         const comparison = await worker.request('storedMerge', { path });

@@ -1,6 +1,7 @@
 // The one place where onnxruntime runs a model.
 import type * as Runtime from 'onnxruntime-node';
 import { loadRuntime, optionsFor } from '../compute/runtime';
+import { CancelledError, InputError, messageOf } from '../protocol/errors';
 import { bytesOf } from './elementTypes';
 import { serializeGraph } from './serialize';
 import type { ElementType, Feeds, Graph, HostTensor, TypedData, Value, Weights } from './types';
@@ -16,6 +17,20 @@ function withSettingsInline(graph: Graph, bound: Weights): Graph {
       constants.set(name, { type: 'float32', shape, data });
   }
   return { ...graph, weights, constants };
+}
+
+/** Whatever the runtime objects to is in the model or in the data it was given. */
+export async function blaming<T>(path: string, work: () => Promise<T>): Promise<T> {
+  try {
+    return await work();
+  } catch (error) {
+    if (error instanceof InputError || error instanceof CancelledError) throw error;
+    throw new InputError(
+      path,
+      `onnxruntime cannot run it: ${messageOf(error).trim()}`,
+      'Check that the model is whole and that the data is of the kind it takes.',
+    );
+  }
 }
 
 export class Session {

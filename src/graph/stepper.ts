@@ -3,10 +3,11 @@ import type { Context } from '../compute/context';
 import { pause } from '../compute/pause';
 import { Session } from './session';
 import type { Feeds, Graph, Node, Value, Weights } from './types';
-import { nodesFor, readsOf } from './wiring';
+import { descendantsOf, nodesFor, readsOf } from './wiring';
 
 /** Gives a piece of the graph its weights, and may rewrite it as long as its outputs stay. */
-export type Realize = (piece: Graph) => { graph: Graph; weights: Weights };
+export type Realize = (piece: Graph) => Realized | Promise<Realized>;
+type Realized = { graph: Graph; weights: Weights };
 
 /** Gets the float32 values that were asked for, batch after batch. */
 export type Visit = (values: Feeds, batch: number) => void | Promise<void>;
@@ -26,11 +27,10 @@ export class Stepper {
     private readonly context: Context,
   ) {
     this.held = [...batches];
-    this.varying = new Set(graph.inputs.map(({ name }) => name));
-    for (const node of graph.nodes) {
-      if (readsOf(node).some((value) => this.varying.has(value)))
-        for (const output of node.outputs) this.varying.add(output);
-    }
+    this.varying = descendantsOf(
+      graph.nodes,
+      graph.inputs.map(({ name }) => name),
+    );
   }
 
   /** Holds on to these values once they are computed, although no node ahead may read them. */
@@ -81,7 +81,7 @@ export class Stepper {
 
   private async run(piece: Graph, values: Value[], visit: Visit): Promise<void> {
     const missing = values.filter((value) => !Object.hasOwn(this.held[0] ?? {}, value));
-    const { graph, weights } = this.realize({
+    const { graph, weights } = await this.realize({
       ...piece,
       outputs: missing.map((name) => ({ name, type: 'inferred' })),
     });

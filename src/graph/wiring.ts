@@ -25,6 +25,21 @@ export function readsOf(node: Node): Value[] {
   return [...node.inputs, ...nestedNodes(node).flatMap(({ input }) => input)].filter(Boolean);
 }
 
+/** They read a tensor's shape and none of its values. */
+export const MEASURES = ['Shape', 'Size'];
+/** They hand on their first input's values. */
+export const CARRIERS = ['Reshape', 'Flatten', 'Cast', 'Identity', 'Dropout'];
+
+/** These values, and all that depend on them. */
+export function descendantsOf(nodes: Node[], values: Value[]): Set<Value> {
+  const found = new Set(values);
+  for (const node of nodes) {
+    if (readsOf(node).some((value) => found.has(value)))
+      for (const output of node.outputs) found.add(output);
+  }
+  return found;
+}
+
 export class Wiring {
   private readonly producers = new Map<Value, Node>();
   private readonly readers = new Map<Value, Node[]>();

@@ -7,7 +7,9 @@ import { ADAPTER_FILE, readAdapterConfig } from '../checkpoint/lora/config';
 import { isAdapter } from '../checkpoint/lora/contents';
 import { CONFIG_FILE, isUnchanged, openCheckpoint } from '../checkpoint/open';
 import { inNaturalOrder } from '../checkpoint/order';
+import { PARTS_FOLDER } from '../checkpoint/parts';
 import { SHARD_NAME } from '../checkpoint/safetensors/read';
+import { REPORT_FILE } from '../checkpoint/staging';
 import type { Checkpoint } from '../checkpoint/types';
 import type { FoundModel } from '../protocol/api';
 import { InputError } from '../protocol/errors';
@@ -107,6 +109,8 @@ function testDataOf(path: string): string | undefined {
 
 /** An adapter belongs with its base, wherever it lies itself. */
 function describeAdapter(path: string): Partial<FoundModel> {
+  // Unless a merge wrote it, as OUTPUT/adapters/EXPERT: then it is no expert to be guessed.
+  if (isFile(join(path, '..', '..', '..', REPORT_FILE))) return { adapter: true };
   try {
     return { adapter: true, family: familyOf(findRecordedBase(path) ?? path) };
   } catch (error) {
@@ -120,6 +124,7 @@ export function describeModels(paths: string[]): FoundModel[] {
   const indexOf = (path: string): string => path.replace(SHARD_NAME, '$1.safetensors.index.json');
   const models = paths
     .filter((path) => !FISHER_FILE.test(basename(path)) && basename(path) !== HEAD_FILE)
+    .filter((path) => basename(dirname(path)) !== PARTS_FOLDER)
     .map((path) => (isFile(indexOf(path)) ? indexOf(path) : path));
   const found = [...new Set(models)].map((path) => ({
     path,

@@ -11,6 +11,9 @@ import {
 } from '../checkpoint/staging';
 import type { Checkpoint } from '../checkpoint/types';
 import type { Context } from '../compute/context';
+import { inlinePool } from '../compute/pool';
+import { isLearned } from '../methods/merge/learned/define';
+import { findMergeMethod } from '../methods/registry';
 import type { AccuracyReport } from '../protocol/accuracy';
 import { InputError } from '../protocol/errors';
 import type { Report, RunReport } from '../protocol/merge';
@@ -32,10 +35,6 @@ export interface RunRequest {
   onForecast?(sentence: string): void;
 }
 
-interface Chain extends Omit<Writing, 'write'> {
-  write(path: string, context: Context, scratch: string): Promise<Report>;
-}
-
 async function prepareQuantization(
   step: QuantizeStep,
   model: Checkpoint,
@@ -46,13 +45,24 @@ async function prepareQuantization(
 }
 
 /** The merged model lies in the scratch folder for as long as it is being quantized. */
-async function prepareWriting(recipe: Recipe, destination: Destination): Promise<Chain> {
+async function prepareWriting(
+  recipe: Recipe,
+  destination: Destination,
+  context: Context,
+): Promise<Writing> {
   const { merge, quantize } = orderOfSteps(recipe);
   if (!merge)
     return prepareQuantization(quantize, await openModel(quantize.model), recipe, destination);
-  if (!quantize) return prepareMerge(merge, recipe, destination);
+  if (!quantize) return prepareMerge(merge, recipe, destination, context);
 
-  const merging = await prepareMerge(merge, recipe, { ...destination, kind: 'folder' });
+  const method = findMergeMethod(merge.method);
+  if (isLearned(method) && method.needsFolder)
+    throw new InputError(
+      'The recipe',
+      `${method.title} writes more than a model, and quantizing would keep only that.`,
+      'Quantize its output in a recipe of its own.',
+    );
+  const merging = await prepareMerge(merge, recipe, { ...destination, kind: 'folder' }, context);
   if (merging.hasHeadFiles && destination.kind !== 'folder')
     throw new InputError(
       destination.path,
@@ -63,14 +73,15 @@ async function prepareWriting(recipe: Recipe, destination: Destination): Promise
   return {
     bytes: merging.bytes + trial.bytes,
     forecast: merging.forecast,
+    finish: merging.finish,
     inputs: [...merging.inputs, ...trial.inputs],
     template: merging.template,
     async write(path, context, scratch) {
       mkdirSync(scratch);
-      const earlier = [await merging.write(scratch, context)];
+      const earlier = [await merging.write(scratch, context, `${scratch}-merge`)];
       const report = await (
         await prepareQuantization(quantize, await openModel(scratch), recipe, destination)
-      ).write(path, context);
+      ).write(path, context, `${scratch}-quantize`);
       if (existsSync(join(scratch, HEADS_FOLDER)))
         cpSync(join(scratch, HEADS_FOLDER), join(path, HEADS_FOLDER), { recursive: true });
       return { ...report, model: 'the merge', earlier } as Report;
@@ -78,8 +89,12 @@ async function prepareWriting(recipe: Recipe, destination: Destination): Promise
   };
 }
 
-async function prepareRecipe(recipe: Recipe, destination: Destination): Promise<Chain> {
-  const writing = await prepareWriting(recipe, destination);
+async function prepareRecipe(
+  recipe: Recipe,
+  destination: Destination,
+  context: Context,
+): Promise<Writing> {
+  const writing = await prepareWriting(recipe, destination, context);
   const { evaluations: steps } = orderOfSteps(recipe);
   if (steps.length === 0) return writing;
   const { prepareEvaluation } = await import('./running/step');
@@ -97,9 +112,13 @@ async function prepareRecipe(recipe: Recipe, destination: Destination): Promise<
   };
 }
 
-/** Throws whatever running it into a new folder would throw before any work. */
-export async function checkRecipe(recipe: Recipe): Promise<void> {
-  await prepareRecipe(resolvePaths(recipe, [process.cwd()]), destinationOf('output', false));
+/** Throws whatever running it into a new folder would throw before any work. Returns its forecast. */
+export async function checkRecipe(
+  recipe: Recipe,
+  context: Context = { pool: inlinePool },
+): Promise<string | null> {
+  const resolved = resolvePaths(recipe, [process.cwd()]);
+  return (await prepareRecipe(resolved, destinationOf('output', false), context)).forecast ?? null;
 }
 
 export async function runRecipe(
@@ -110,7 +129,7 @@ export async function runRecipe(
   context.pool.warmUp?.();
   const recipe = resolvePaths(given, [process.cwd()]);
   const destination = destinationOf(out, force);
-  const chain = await prepareRecipe(recipe, destination);
+  const chain = await prepareRecipe(recipe, destination, context);
   checkDestination(destination, [...chain.inputs, ...(recipeFile ? [recipeFile] : [])]);
   // Not the recipe, which has been read, and may be open in the editor.
   const checkInputs = guardInputs(chain.inputs);
@@ -135,6 +154,7 @@ export async function runRecipe(
       return written;
     },
   );
+  chain.finish?.();
   return {
     bytes: chain.bytes,
     ...report,

@@ -12,6 +12,8 @@ export interface Writing {
   inputs: string[];
   /** A model with the names, shapes and config of the result, to check later steps against. */
   template: Checkpoint;
-  /** `path` is a file to create or a folder that exists, as the destination was. */
-  write(path: string, context: Context): Promise<Report>;
+  /** `path` is a file to create or a folder that exists, as the destination was. It may make the folder `scratch`. */
+  write(path: string, context: Context, scratch: string): Promise<Report>;
+  /** Once the output is in place. */
+  finish?(): void;
 }

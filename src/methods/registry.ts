@@ -9,6 +9,13 @@ import { namex } from './merge/geometric/namex';
 import { passthrough } from './merge/geometric/passthrough';
 import { nuslerp, slerp } from './merge/geometric/slerp';
 import { karcher, multislerp } from './merge/geometric/sphericalMeans';
+import { fda } from './merge/learned/fda';
+import { mass } from './merge/learned/mass';
+import { osrm } from './merge/learned/osrm';
+import { prodistill } from './merge/learned/prodistill';
+import { react } from './merge/learned/react';
+import { regmean } from './merge/learned/regmean';
+import { tak, takRetrofit } from './merge/learned/tak';
 import { linear } from './merge/linear';
 import { ace } from './merge/matrix/ace';
 import { tsv } from './merge/matrix/tsv';
@@ -41,6 +48,14 @@ export const MERGE_METHODS: MergeMethod[] = [
   fisher,
   taskArithmetic,
   linear,
+  prodistill,
+  regmean,
+  fda,
+  react,
+  mass,
+  tak,
+  takRetrofit,
+  osrm,
   ace,
   tsv,
   namex,
@@ -89,8 +104,9 @@ export function describeMethod({
   purpose,
   citation,
   needs,
+  learns,
   withoutFisher,
   parameters,
 }: MethodInfo): MethodInfo {
-  return { id, kind, title, purpose, citation, needs, withoutFisher, parameters };
+  return { id, kind, title, purpose, citation, needs, learns, withoutFisher, parameters };
 }

@@ -38,11 +38,21 @@ export interface TaskAccuracy {
   changed: ChangedExample[];
 }
 
+/** How a MASS bundle chose among its experts. */
+export interface Routing {
+  /** The share of the examples whose own expert came first, averaged over the tasks. */
+  accuracy: number;
+  /** The mean PRR if each example is given its own head, as a static merge's are. */
+  prrGivenHead: number | null;
+  confusion: HeatmapChart;
+}
+
 export interface AccuracyReport {
   /** Averaged over the tasks. */
   prr: number | null;
   tasks: TaskAccuracy[];
   notes: string[];
+  routing?: Routing;
 }
 
 export interface Tuning {

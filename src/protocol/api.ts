@@ -3,6 +3,14 @@ import type { AccuracyReport, EvaluateRequest, FisherReport, FisherRequest } fro
 import type { ExportFormat } from './accuracyText';
 import type { DiffRequest, ModelDiff, TensorPair, TensorPairRequest } from './diff';
 import type { ExpertsReport, ExpertsRequest, ExpertsRunReport } from './experts';
+import type {
+  BundleExportReport,
+  BundleExportRequest,
+  PreferenceRequest,
+  PreferenceView,
+  RouteReport,
+  RouteRequest,
+} from './learned';
 import type { ExtractionReport, ExtractionRequest } from './lora';
 import type { RecipeCompletions, RecipeHover, RecipeReview } from './language';
 import type { ConflictPreview, MergeCheck, Report, RunReport, TensorConflicts } from './merge';
@@ -76,6 +84,10 @@ export interface QueryApi {
   scanSensitivity(request: PlanRequest): Sensitivity;
   fitToSize(request: PlanRequest & { megabytes: number }): SizeFit;
   expertReport(request: Omit<ExpertsRequest, 'out' | 'force'>): ExpertsReport;
+  /** Throws what running it would throw before any work, and says how long that would take. */
+  forecastMerge(request: { step: MergeStep }): string | null;
+  explorePreferences(request: PreferenceRequest): PreferenceView;
+  routeExamples(request: RouteRequest): RouteReport;
 }
 
 export const QUERIES = [
@@ -102,6 +114,9 @@ export const QUERIES = [
   'scanSensitivity',
   'fitToSize',
   'expertReport',
+  'forecastMerge',
+  'explorePreferences',
+  'routeExamples',
 ] as const satisfies (keyof QueryApi)[];
 
 export interface WorkerApi extends QueryApi {
@@ -131,6 +146,7 @@ export interface WorkerApi extends QueryApi {
   writeDenseModel(request: ExpertsRequest & { out: string }): ExpertsRunReport;
   /** Throws what running it would throw before any work. */
   checkRecipe(request: { recipe: Recipe }): void;
+  exportBundle(request: BundleExportRequest): BundleExportReport;
   /** Removes what a killed run left beside this output. */
   sweepLeftovers(request: { out: string }): void;
 }
@@ -188,7 +204,8 @@ export interface HostApi extends QueryApi {
   resolveOutput(request: { out: string }): string;
   pickOutput(request: { current: string }): string | null;
   saveRecipe(request: { step: MergeStep }): void;
-  runMerge(request: { step: MergeStep; out: string }): RunResult;
+  runMerge(request: { step: MergeStep; out: string; seed?: number }): RunResult;
+  exportBundle(request: Omit<BundleExportRequest, 'force'>): RunResult;
   extractAdapter(request: Omit<ExtractionRequest, 'force'>): ExtractionReport | null;
   writeDenseModel(
     request: Omit<ExpertsRequest, 'force'> & { out: string },

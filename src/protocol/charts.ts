@@ -2,6 +2,12 @@
 
 export type ValueFormat = 'percent' | 'number' | 'bytes';
 
+/** Charts of one group share a card, where the user picks one by its label. */
+export interface ChartGroup {
+  title: string;
+  label: string;
+}
+
 export interface BarChart {
   kind: 'bars';
   title: string;
@@ -9,6 +15,7 @@ export interface BarChart {
   format: ValueFormat;
   labels: string[];
   values: number[];
+  group?: ChartGroup;
   /** Give each bar the colour of its category, as in a heatmap with `categories`. */
   categorical?: boolean;
   /** The bars come in pairs, whose two sides get a colour each. */
@@ -27,6 +34,7 @@ export interface CurveChart {
   kind: 'curve';
   title: string;
   caption?: string;
+  group?: ChartGroup;
   x: Axis;
   y: Axis;
   series: {
@@ -83,8 +91,7 @@ export interface HeatmapChart {
   /** The middle of the domain is neutral, and the two sides get a colour each. */
   diverging?: boolean;
   categories?: string[];
-  /** Maps of one series share a card, where the user picks one by its label. */
-  series?: { title: string; label: string };
+  series?: ChartGroup;
 }
 
 export type Chart = BarChart | HeatmapChart | CurveChart | RangesChart;

@@ -52,10 +52,11 @@ export function formatDuration(seconds: number): string {
   return `${(seconds / 3600).toFixed(1)} h`;
 }
 
-export function formatProgress({ stage, fraction, secondsLeft }: Progress): string {
-  if (secondsLeft === undefined) return `${stage}: ${Math.floor(fraction * 100)}%`;
+export function formatProgress({ stage, fraction, secondsLeft, loss }: Progress): string {
+  const state = `${stage}: ${Math.floor(fraction * 100)}%${loss === undefined ? '' : `, loss ${formatNumber(loss)}`}`;
+  if (secondsLeft === undefined) return state;
   const left = secondsLeft < 10 ? `${Math.ceil(secondsLeft)} s` : formatDuration(secondsLeft);
-  return `${stage}: ${Math.floor(fraction * 100)}%, ${left} left`;
+  return `${state}, ${left} left`;
 }
 
 export function plural(count: number, noun: string, many = `${noun}s`): string {

@@ -67,7 +67,7 @@ export interface ConflictPreview extends MergeOutcome {
   /** The share of the weights that was looked at: 1 when the figures are exact. */
   coverage: number;
   /**
-   * Set where the method solves whole matrices, which a sample cannot stand for. Only conflicts
+   * Set where the method learns, or solves whole matrices, which a sample cannot stand for. Only conflicts
    * and agreement are then known: the other figures are null, and so are their maps' values.
    */
   unsolved?: true;
@@ -93,6 +93,8 @@ export interface MergeReport extends MergeCheck, MergeOutcome {
   /** Present when the merge had data. */
   accuracy?: AccuracyReport;
   tuning?: Tuning;
+  /** What a method that learns found on the way. */
+  learning?: Record<string, unknown>;
 }
 
 /** That of a recipe's last step that writes a model, with those of the steps before it. */

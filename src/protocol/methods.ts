@@ -28,6 +28,8 @@ export interface ParameterSpec {
   /** Where the editor's form starts, if not at the default. */
   suggested?: ParameterValue;
   choices?: string[];
+  /** The form shows it without being asked, as it does those with a slider. */
+  prominent?: boolean;
   /** Each expert may have a value of its own. */
   perExpert?: boolean;
   min?: number;
@@ -51,10 +53,14 @@ export interface MethodInfo {
     base: boolean;
     fisher: boolean;
     data?: boolean;
+    /** That data has to be labelled. */
+    labels?: boolean;
     activations?: boolean;
     /** How many it merges, if not any number. */
     experts?: { min: number; max?: number };
   };
+  /** It runs the models to make its merge, so a preview cannot show the result. */
+  learns?: boolean;
   /** The method that runs instead when there are no Fisher values. */
   withoutFisher?: string;
   parameters: ParameterSpec[];
@@ -72,4 +78,12 @@ export interface MethodCatalog {
   layerOptions: ParameterSpec[];
   /** Those that hold for the whole model. */
   quantizeOptions: ParameterSpec[];
+}
+
+/** Those of the options that a method does not declare in a form of its own. */
+export function optionsBeside(
+  { parameters }: MethodInfo,
+  options: ParameterSpec[],
+): ParameterSpec[] {
+  return options.filter(({ name }) => !parameters.some((own) => own.name === name));
 }

@@ -1,9 +1,14 @@
+import type { CurveChart } from './charts';
+
 export interface Progress {
   stage: string;
   /** From 0 to 1. */
   fraction: number;
   /** Absent until enough work is done to judge the pace. */
   secondsLeft?: number;
+  /** While something is being trained. */
+  loss?: number;
+  curve?: CurveChart;
 }
 
 export type ProgressListener = (progress: Progress) => void;
@@ -19,10 +24,15 @@ export class ProgressMeter {
 
   constructor(
     private readonly stage: string,
-    private readonly total: number,
+    private total: number,
     private readonly listener?: ProgressListener,
   ) {
     listener?.({ stage, fraction: 0 });
+  }
+
+  /** Takes out work that turns out not to be needed. */
+  drop(units: number): void {
+    this.total -= units;
   }
 
   advance(units: number): void {

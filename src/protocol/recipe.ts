@@ -5,6 +5,9 @@ export const RECIPE_VERSION = 1;
 /** Under this key, the header of a weight file we wrote holds its recipe as JSON. */
 export const RECIPE_METADATA_KEY = 'weightsmith.recipe';
 
+/** In the header of a model whose change from its base was trained to first order only. */
+export const LINEARISED_KEY = 'weightsmith.linearised';
+
 export interface ExpertEntry {
   model: string;
   /** What reports and head folders call it. Taken from the path by default. */

@@ -70,6 +70,13 @@ const REQUESTS: Record<keyof (HostApi & PlanApi), z.ZodMiniType> = {
   scanSensitivity: z.object(plan),
   fitToSize: z.object({ ...plan, megabytes: z.number() }),
   expertReport: z.object(tool),
+  forecastMerge: z.object(merge),
+  explorePreferences: z.object({
+    ...file,
+    preference: z.array(z.number()),
+    pair: z.tuple([count, count]),
+  }),
+  routeExamples: z.object({ bundle: text, data: text, parameters: values }),
 
   start: nothing,
   pickModel: z.object({ title: text, except: z.optional(z.array(text)) }),
@@ -83,7 +90,8 @@ const REQUESTS: Record<keyof (HostApi & PlanApi), z.ZodMiniType> = {
   resolveOutput: z.object({ out: text }),
   pickOutput: z.object({ current: text }),
   saveRecipe: z.object(merge),
-  runMerge: z.object({ ...merge, out: text }),
+  runMerge: z.object({ ...merge, out: text, seed: z.optional(count) }),
+  exportBundle: z.object({ bundle: text, experts: z.array(text), out: text }),
   extractAdapter: z.object({ ...tool, base: text, out: text }),
   writeDenseModel: z.object({ ...tool, out: text }),
   openModel: z.object(file),

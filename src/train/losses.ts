@@ -64,3 +64,32 @@ export function klDivergence(
   });
   return builder.op('Mul', [mean, builder.float(temperature ** 2)]);
 }
+
+/** Half the squared error, summed with a weight for each row; `rows` broadcasts over the last axis. */
+export function squaredDistance(
+  builder: GraphBuilder,
+  values: Value,
+  targets: Value,
+  rows = builder.float(1),
+): Value {
+  const error = builder.op('Sub', [values, targets]);
+  const weighted = builder.op('Mul', [builder.op('Mul', [error, rows]), error]);
+  return builder.op('Mul', [total(builder, weighted), builder.float(0.5)]);
+}
+
+/** Keeps the length of an all-zero output, and its gradient, finite. */
+const LEAST_SQUARED_LENGTH = 1e-24;
+
+/**
+ * 1 - cosine of each example's flattened output and target, summed. It is computed as half the
+ * squared distance of the unit vectors, which keeps its digits when the two are nearly alike.
+ */
+export function cosineDistance(builder: GraphBuilder, values: Value, targets: Value): Value {
+  const [ours, theirs] = [values, targets].map((value) => {
+    const flat = builder.op('Flatten', [value], { axis: 1 });
+    const squared = builder.op('ReduceSumSquare', [flat, builder.ints([1])]);
+    const floored = builder.op('Add', [squared, builder.float(LEAST_SQUARED_LENGTH)]);
+    return builder.op('Div', [flat, builder.op('Sqrt', [floored])]);
+  });
+  return squaredDistance(builder, ours, theirs);
+}

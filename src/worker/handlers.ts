@@ -17,6 +17,7 @@ import { checkRecipe, runRecipe } from '../jobs/run';
 import { findWeightFiles } from '../jobs/search';
 import type { WorkerApi } from '../protocol/api';
 import type { Call, Handlers } from '../protocol/channel';
+import { mergeRecipe } from '../protocol/recipe';
 
 /** About one per pixel of a wide chart. */
 const MOST_CHANNEL_BARS = 1024;
@@ -110,7 +111,17 @@ export function workerHandlers(pool: Pool): Handlers<WorkerApi> {
     editPlan: async ({ text, file, edit }) =>
       (await import('../jobs/recipe/edit')).editPlan(text, file, edit),
     storedMerge: async ({ path }) => (await import('../jobs/stored')).storedComparison(path),
-    checkRecipe: ({ recipe }) => checkRecipe(recipe),
+    checkRecipe: async ({ recipe }, call) => void (await checkRecipe(recipe, contextOf(call))),
+    forecastMerge: ({ step }, call) => checkRecipe(mergeRecipe(step), contextOf(call)),
+    explorePreferences: async (request, call) =>
+      (await import('../jobs/merge/learned/preferences')).explorePreferences(
+        request,
+        contextOf(call),
+      ),
+    routeExamples: async (request, call) =>
+      (await import('../jobs/bundle/route')).routeExamples(request, contextOf(call)),
+    exportBundle: async (request, call) =>
+      (await import('../jobs/bundle/export')).exportBundle(request, contextOf(call)),
     runRecipe: (request, call) => runRecipe(request, contextOf(call)),
     sweepLeftovers: ({ out }) => sweepLeftovers(out),
   };

@@ -77,6 +77,8 @@ test("a recipe's text is checked, put right, completed and explained", async () 
     page.locator('.view-line span span').getByText(text, { exact: true }).first();
   await page.locator('.squiggly-error').waitFor();
   await word('densty').click({ force: true });
+  // Asked any sooner, the editor answers for where the cursor was.
+  await page.locator('.lightBulbWidget').waitFor();
   await page.keyboard.press('Control+.');
   await page.getByText('Change to "density"').waitFor();
   await page.keyboard.press('Enter');

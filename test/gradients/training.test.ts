@@ -6,7 +6,8 @@ import { loadWeights } from '../../src/graph/weights';
 import { CancelledError } from '../../src/protocol/errors';
 import { train } from '../../src/train/loop';
 import { crossEntropy, klDivergence, meanSquaredError } from '../../src/train/losses';
-import { adam, sgd } from '../../src/train/optimisers';
+import { adam } from '../../src/train/adam';
+import { sgd } from '../../src/train/optimisers';
 import { feedsOf, open, readCases, tensorsOf } from '../families/cases';
 import { context, refusal } from '../support/engine';
 import { expectValues, noise, share, total } from '../support/numbers';
@@ -151,9 +152,8 @@ test('moves only the trainable weights', async () => {
 
 test('reports its stage, and stops when cancelled', async () => {
   const controller = new AbortController();
-  const onProgress = ({ stage }) =>
-    stage === 'Distilling' && setImmediate(() => controller.abort());
-  const work = train(linearTraining({ stage: 'Distilling', steps: 1e9 }), {
+  const onProgress = ({ stage }) => stage === 'Training' && setImmediate(() => controller.abort());
+  const work = train(linearTraining({ steps: 1e9 }), {
     ...context,
     signal: controller.signal,
     onProgress,

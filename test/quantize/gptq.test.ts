@@ -7,7 +7,7 @@ import { floatTensor, GraphBuilder } from '../../src/graph/builder';
 import { Session } from '../../src/graph/session';
 import { runRecipe } from '../../src/jobs/run';
 import { feedbackOf } from '../../src/methods/quantize/gptq/feedback';
-import { Patches } from '../../src/methods/quantize/gptq/patches';
+import { Patches } from '../../src/graph/patches';
 import { roundChannels } from '../../src/methods/quantize/gptq/round';
 import { matrixOf as channelsOf } from '../../src/methods/quantize/grid/bands';
 import { codesOf, dequantize, fitGrid } from '../../src/methods/quantize/grid/grid';

@@ -7,7 +7,7 @@ import { Wiring } from '../../src/graph/wiring';
 import { matrixOf as weightsOf } from '../../src/methods/quantize/grid/bands';
 import { chooseTypical } from '../../src/methods/quantize/taptq/clusters';
 import { followsGelu } from '../../src/methods/quantize/taptq/modules';
-import { randomFrom } from '../../src/methods/quantize/taptq/random';
+import { randomFrom } from '../../src/compute/random';
 import { RowSampler } from '../../src/methods/quantize/taptq/rows';
 import { roundInputs, similarityTo } from '../../src/methods/quantize/taptq/similarity';
 import { LayerSearch, minMaxInput } from '../../src/methods/quantize/taptq/steps';

@@ -1,4 +1,4 @@
-import { randomFrom } from '../../src/methods/quantize/taptq/random';
+import { randomFrom } from '../../src/compute/random';
 import { total } from '../support/numbers';
 
 export const upTo = (count) => Array.from({ length: count }, (_, at) => at);

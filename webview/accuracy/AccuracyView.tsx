@@ -23,7 +23,7 @@ const EXPORTS: [ExportFormat, string][] = [
 ];
 const PRR_HINT = "The result's score as a share of the expert's";
 
-function headline({ prr, tasks }: AccuracyReport): (Fact | false)[] {
+function headline({ prr, tasks, routing }: AccuracyReport): (Fact | false)[] {
   const samples = {
     label: 'Test examples',
     value: formatInteger(tasks.reduce((total, task) => total + task.samples, 0)),
@@ -33,6 +33,12 @@ function headline({ prr, tasks }: AccuracyReport): (Fact | false)[] {
     return [
       { label: 'Mean PRR', value: formatPercent(prr), hint: PRR_HINT },
       { label: `Least retained: ${worst.name}`, value: formatPercent(worst.prr), hint: PRR_HINT },
+      routing !== undefined && { label: 'Routed rightly', value: formatPercent(routing.accuracy) },
+      routing !== undefined && {
+        label: 'PRR given the head',
+        value: formatPercent(routing.prrGivenHead),
+        hint: "If each example is answered by its own task's head, as for a static merge",
+      },
       samples,
     ];
   }
@@ -112,6 +118,7 @@ export function AccuracyView({
               <ScoreBars tasks={tasks.filter((task) => task.metric === metric)} names={names} />
             </Card>
           ))}
+        {report.routing && <ChartCard chart={report.routing.confusion} />}
         {tuning && <ChartCard chart={tuning.chart} />}
         {withChanges.length > 0 && <ChangedExamples tasks={withChanges} names={names} />}
       </div>

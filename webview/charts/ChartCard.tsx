@@ -1,6 +1,6 @@
-import type { VNode } from 'preact';
+import type { ComponentChildren, VNode } from 'preact';
 import { useState } from 'preact/hooks';
-import type { Chart, HeatmapChart } from '../../src/protocol/charts';
+import type { Chart, ChartGroup } from '../../src/protocol/charts';
 import { Dropdown } from '../shared/controls';
 import { Card } from '../shared/layout';
 import { Bars } from './Bars';
@@ -9,72 +9,76 @@ import { Curve } from './Curve';
 import { Ranges } from './Ranges';
 import { ThresholdBars } from './ThresholdBars';
 
-function isWide({ columns }: HeatmapChart): boolean {
-  return columns.length > 4;
+function isWide(chart: Chart): boolean {
+  if (chart.kind === 'heatmap') return chart.columns.length > 4;
+  if (chart.kind === 'curve') return chart.series.length > 5;
+  return chart.kind === 'ranges' && chart.panels.length > 1;
 }
 
-/** Any chart that a method or a report describes. */
-export function ChartCard({ chart }: { chart: Chart }): VNode {
+function Drawing({ chart }: { chart: Chart }): VNode {
   switch (chart.kind) {
     case 'bars':
-      return (
-        <Card title={chart.title}>
-          {chart.threshold ? (
-            <ThresholdBars key={chart.threshold.value} chart={chart} threshold={chart.threshold} />
-          ) : (
-            <Bars chart={chart} />
-          )}
-        </Card>
+      return chart.threshold ? (
+        <ThresholdBars key={chart.threshold.value} chart={chart} threshold={chart.threshold} />
+      ) : (
+        <Bars chart={chart} />
       );
     case 'curve':
-      return (
-        <Card title={chart.title} caption={chart.caption} wide={chart.series.length > 4}>
-          {' '}
-          <Curve chart={chart} />
-        </Card>
-      );
+      return <Curve chart={chart} />;
     case 'ranges':
-      return (
-        <Card title={chart.title} caption={chart.caption} wide={chart.panels.length > 1}>
-          <Ranges chart={chart} />
-        </Card>
-      );
+      return <Ranges chart={chart} />;
     case 'heatmap':
-      return (
-        <Card title={chart.title} caption={chart.caption} wide={isWide(chart)}>
-          <CellMap chart={chart} />
-        </Card>
-      );
+      return <CellMap chart={chart} />;
   }
 }
 
-function SeriesCard({ title, maps }: { title: string; maps: HeatmapChart[] }): VNode {
-  const [chosen, setChosen] = useState<string>();
-  const chart = maps.find((map) => map.title === chosen) ?? maps[0];
-  const choices = maps.map((map) => ({ value: map.title, label: map.series?.label ?? map.title }));
+interface Props {
+  chart: Chart;
+  title?: string;
+  actions?: ComponentChildren;
+}
+
+/** Any chart that a method or a report describes. */
+export function ChartCard({ chart, title = chart.title, actions }: Props): VNode {
+  const caption = 'caption' in chart ? chart.caption : undefined;
   return (
-    <Card
-      title={title}
-      caption={chart.caption}
-      wide={isWide(chart)}
-      actions={
-        <Dropdown label={title} value={chart.title} choices={choices} onChange={setChosen} />
-      }
-    >
-      <CellMap chart={chart} />
+    <Card title={title} caption={caption} wide={isWide(chart)} actions={actions}>
+      <Drawing chart={chart} />
     </Card>
   );
 }
 
+function groupOf(chart: Chart): ChartGroup | undefined {
+  if (chart.kind === 'heatmap') return chart.series;
+  return chart.kind === 'ranges' ? undefined : chart.group;
+}
+
+function GroupCard({ title, charts }: { title: string; charts: Chart[] }): VNode {
+  const [chosen, setChosen] = useState<string>();
+  const chart = charts.find((each) => each.title === chosen) ?? charts[0];
+  const choices = charts.map((each) => ({
+    value: each.title,
+    label: groupOf(each)?.label ?? each.title,
+  }));
+  return (
+    <ChartCard
+      chart={chart}
+      title={title}
+      actions={
+        <Dropdown label={title} value={chart.title} choices={choices} onChange={setChosen} />
+      }
+    />
+  );
+}
+
 export function ChartCards({ charts }: { charts: Chart[] }): VNode {
-  const maps = charts.filter((chart) => chart.kind === 'heatmap');
   return (
     <>
       {charts.map((chart) => {
-        const title = chart.kind === 'heatmap' ? chart.series?.title : undefined;
+        const title = groupOf(chart)?.title;
         if (title === undefined) return <ChartCard key={chart.title} chart={chart} />;
-        const series = maps.filter((map) => map.series?.title === title);
-        return chart === series[0] && <SeriesCard key={title} title={title} maps={series} />;
+        const group = charts.filter((other) => groupOf(other)?.title === title);
+        return chart === group[0] && <GroupCard key={title} title={title} charts={group} />;
       })}
     </>
   );

@@ -25,7 +25,8 @@ function scaleOf(
     };
   }
   const decades = Math.log10(Math.max(...positive) / Math.min(...positive));
-  const labelled = decades > 2.5 ? /^1e/ : decades > 0.7 ? /^[125]e/ : /./;
+  const labelled =
+    decades > 2.5 ? /^1e/ : decades > 0.7 ? /^[125]e/ : decades > 0.3 ? /^\d(\.5)?e/ : /./;
   return {
     type: 'logarithmic',
     title: { display: true, text: `${label} (log)` },

@@ -3,9 +3,11 @@ import type { AccuracyReport, Tuning } from '../../src/protocol/accuracy';
 import type { Comparison } from '../../src/protocol/api';
 import { formatBytes, formatDuration, formatSettings, plural } from '../../src/protocol/format';
 import type { Report, RunReport } from '../../src/protocol/merge';
-import type { MethodCatalog } from '../../src/protocol/methods';
+import type { MethodCatalog, MethodInfo } from '../../src/protocol/methods';
 import { AccuracyView } from '../accuracy/AccuracyView';
 import { ComparedAccuracy } from '../accuracy/ComparedAccuracy';
+import { BundleView } from '../learned/BundleView';
+import { PreferenceView } from '../learned/PreferenceView';
 import { Segmented } from '../shared/controls';
 import { Notices, PageHeader, Tail } from '../shared/layout';
 import { useKept } from '../shared/useKept';
@@ -16,7 +18,21 @@ import { MergeReportView } from './MergeReportView';
 import { QuantizeReportView } from './QuantizeReportView';
 
 const ACCURACY = 'accuracy';
+const OWN = 'own';
+/** The methods whose output can be worked with further. */
+const OWN_TABS = new Map([
+  ['react', { label: 'Preferences', View: PreferenceView }],
+  ['mass', { label: 'Bundle', View: BundleView }],
+]);
 const STEP_NAMES = { merge: 'Merge', quantize: 'Quantization' };
+
+/** Those of a method that learns would fill several lines. */
+function withMainParameters(method: MethodInfo): MethodInfo {
+  return {
+    ...method,
+    parameters: method.parameters.filter((x) => x.prominent ?? x.name === 'lambda'),
+  };
+}
 
 function describe(report: Report | RunReport, catalog: MethodCatalog | undefined): string {
   const methods = report.kind === 'merge' ? catalog?.methods : catalog?.quantizeMethods;
@@ -26,7 +42,8 @@ function describe(report: Report | RunReport, catalog: MethodCatalog | undefined
     report.kind === 'merge'
       ? `${title} of ${plural(report.experts.length, 'expert')}`
       : `${title} · ${report.format}`,
-    method && formatSettings(method, report.parameters),
+    method &&
+      formatSettings(method.learns ? withMainParameters(method) : method, report.parameters),
     'seconds' in report && `${formatBytes(report.bytes)} in ${formatDuration(report.seconds)}`,
   ]
     .filter(Boolean)
@@ -66,8 +83,10 @@ export function DiffPanel({ comparison }: { comparison: Comparison }): VNode {
   const firstTab = resultMeasured ? ACCURACY : isRestacked ? 'report 0' : 'diff 0';
   const [chosen, setTab] = useKept('tab', firstTab);
   const catalog = useQuery('methods', report && {}).value;
+  const own = report?.kind === 'merge' ? OWN_TABS.get(report.method) : undefined;
   const tabs = [
     { value: ACCURACY, label: 'Accuracy' },
+    ...(own ? [{ value: OWN, label: own.label }] : []),
     ...references.map(({ label }, index) => ({ value: `diff ${index}`, label: `vs ${label}` })),
     ...steps.map(({ kind }, index) => ({
       value: `report ${index}`,
@@ -95,6 +114,9 @@ export function DiffPanel({ comparison }: { comparison: Comparison }): VNode {
           </Fragment>
         ))}
       </div>
+      {tab === OWN && own && report?.kind === 'merge' && (
+        <own.View subject={subject} report={report} />
+      )}
       {step?.kind === 'merge' && <MergeReportView report={step} />}
       {step?.kind === 'quantize' && <QuantizeReportView key={tab} report={step} />}
       {reference && (

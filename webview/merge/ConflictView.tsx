@@ -39,8 +39,16 @@ function keptChart({ experts, changeKept }: ConflictPreview): BarChart {
   };
 }
 
-export function ConflictView({ step, weights }: { step: MergeStep; weights?: number }): VNode {
-  const [measure, setMeasure] = useState<MapMeasure>('conflicts');
+interface Props {
+  step: MergeStep;
+  weights?: number;
+  /** What the method makes of the conflicts is known only once it has run. */
+  learns?: boolean;
+}
+
+export function ConflictView({ step, weights, learns }: Props): VNode {
+  const [chosen, setMeasure] = useState<MapMeasure>('conflicts');
+  const measure = learns ? 'conflicts' : chosen;
   const [selection, setSelection] = useState<Selection>();
   /** The settings for which an exact count was asked; any change goes back to the sample. */
   const [exactFor, setExactFor] = useState<string>();
@@ -48,7 +56,8 @@ export function ConflictView({ step, weights }: { step: MergeStep; weights?: num
   const sampled = useQuery('previewMerge', { step, exact: false }, true);
   const exact = useQuery('previewMerge', exactFor === settings ? { step, exact: true } : undefined);
 
-  function coverageOf({ coverage, unsolved }: ConflictPreview): VNode {
+  function coverageOf({ coverage, unsolved: isUnknown }: ConflictPreview): VNode {
+    const unsolved = isUnknown && !learns;
     if (coverage >= 1 && !unsolved) return <span class="badge">Exact</span>;
     if (exact.loading)
       return (
@@ -106,12 +115,15 @@ export function ConflictView({ step, weights }: { step: MergeStep; weights?: num
               title={map.title}
               caption={`${map.caption} Select a cell to look inside.`}
               actions={
-                <Segmented
-                  label="Measure"
-                  value={measure}
-                  choices={MEASURES}
-                  onChange={(value) => setMeasure(value as MapMeasure)}
-                />
+                !learns && (
+                  <Segmented
+                    label="Measure"
+
+                    value={measure}
+                    choices={MEASURES}
+                    onChange={(value) => setMeasure(value as MapMeasure)}
+                  />
+                )
               }
             >
               {preview.unsolved && measure !== 'conflicts' ? (
@@ -128,18 +140,22 @@ export function ConflictView({ step, weights }: { step: MergeStep; weights?: num
               <TensorConflicts
                 key={selection.tensor}
                 step={step}
+                learns={learns}
                 {...selection}
                 onSelect={setSelection}
               />
             )}
             <div class="cards">
               {preview.experts.length > 1 && <ChartCard chart={preview.agreement} />}
-              <Card
-                title="Change kept"
-                caption="How much of each expert's change the merged change contains. It is not accuracy."
-              >
-                {preview.unsolved ? UNSOLVED : <Bars chart={keptChart(preview)} atLeast={1} />}
-              </Card>
+              {!learns && (
+                <Card
+                  title="Change kept"
+
+                  caption="How much of each expert's change the merged change contains. It is not accuracy."
+                >
+                  {preview.unsolved ? UNSOLVED : <Bars chart={keptChart(preview)} atLeast={1} />}
+                </Card>
+              )}
             </div>
           </>
         );

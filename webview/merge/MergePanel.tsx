@@ -1,7 +1,9 @@
 import type { VNode } from 'preact';
 import { useState } from 'preact/hooks';
 import type { MergeDraft } from '../../src/protocol/api';
-import type { MethodCatalog, ParameterSpec } from '../../src/protocol/methods';
+import type { CurveChart } from '../../src/protocol/charts';
+import { optionsBeside, type MethodCatalog, type ParameterSpec } from '../../src/protocol/methods';
+import { ChartCard } from '../charts/ChartCard';
 import { host } from '../host';
 import { Button, Dropdown, Icon } from '../shared/controls';
 import { Failure, Loaded, Notices } from '../shared/layout';
@@ -41,6 +43,8 @@ function Workbench({ draft, conflictsOnly, catalog }: Props & { catalog: MethodC
   });
   const [out, setOut] = useKept('out', draft.out);
   const [pickError, setPickError] = useState<unknown>();
+  const [isRunning, setRunning] = useState(false);
+  const [curve, setCurve] = useState<CurveChart>();
   const change = (update: (now: Form) => Partial<Form>): void => {
     setPickError(undefined);
     setForm((now) => ({ ...now, ...update(now) }));
@@ -51,8 +55,10 @@ function Workbench({ draft, conflictsOnly, catalog }: Props & { catalog: MethodC
   const hasData = form.experts.some(({ data }) => data !== undefined);
   const specs = [
     ...method.parameters,
-    ...catalog.mergeOptions,
-    ...(hasData ? catalog.dataOptions : []),
+    ...optionsBeside(method, [
+      ...catalog.mergeOptions,
+      ...(hasData || method.learns ? catalog.dataOptions : []),
+    ]),
   ].filter(({ name }) => !conflictsOnly || CONFLICTS_PARAMETERS.includes(name));
   const step = stepOf(form, method, specs);
   const { value: check, error } = useQuery('checkMerge', step && { step }, true);
@@ -97,6 +103,12 @@ function Workbench({ draft, conflictsOnly, catalog }: Props & { catalog: MethodC
     disabled: obstacle !== undefined,
   }));
   const runnable = check && step && withTuningLeftOpen(step, form, specs);
+  // Asked again after each run, which may have left stages to go on from.
+  const forecast = useQuery(
+    'forecastMerge',
+    method.learns && runnable && !isRunning ? { step: runnable } : undefined,
+  );
+  const isUpFront = ({ slider, prominent }: ParameterSpec): boolean => Boolean(slider ?? prominent);
   const missing = [
     form.base === undefined && 'the base',
     form.experts.length === 0 && 'its fine-tuned experts',
@@ -131,10 +143,10 @@ function Workbench({ draft, conflictsOnly, catalog }: Props & { catalog: MethodC
                 </p>
               </div>
             )}
-            {specs.filter(({ slider }) => slider).map(field)}
+            {specs.filter(isUpFront).map(field)}
             <details>
               <summary>More options</summary>
-              {specs.filter(({ slider, name }) => !slider && name !== 'weight').map(field)}
+              {specs.filter((spec) => !isUpFront(spec) && spec.name !== 'weight').map(field)}
             </details>
           </section>
         </div>
@@ -143,9 +155,15 @@ function Workbench({ draft, conflictsOnly, catalog }: Props & { catalog: MethodC
             verbs={['Merge', 'Merged']}
             out={out}
             onOut={setOut}
+            forecast={forecast.loading ? 'Estimating the time…' : forecast.value}
+            onProgress={(progress) => {
+              setRunning(progress !== undefined);
+              setCurve((last) => progress && (progress.curve ?? last));
+            }}
             run={
-              runnable &&
-              ((to, call) => host.request('runMerge', { step: runnable, out: to }, call))
+              runnable && forecast.error === undefined
+                ? (to, call) => host.request('runMerge', { step: runnable, out: to }, call)
+                : undefined
             }
           >
             <Button
@@ -162,6 +180,10 @@ function Workbench({ draft, conflictsOnly, catalog }: Props & { catalog: MethodC
       <main class="page">
         {pickError !== undefined && <Failure error={pickError} />}
         {error !== undefined && <Failure error={error} />}
+        {forecast.error !== undefined && <Failure error={forecast.error} />}
+        {curve && (
+          <ChartCard chart={{ ...curve, caption: 'The loss of what is being trained now.' }} />
+        )}
         <Notices warnings={check?.warnings} />
         {missing && (
           <div class="empty">
@@ -174,6 +196,7 @@ function Workbench({ draft, conflictsOnly, catalog }: Props & { catalog: MethodC
             key={JSON.stringify([form.base, form.experts.map(({ model }) => model)])}
             step={step}
             weights={check.mergedWeights}
+            learns={method.learns}
           />
         )}
         <Notices notes={check?.notes} />

@@ -14,6 +14,8 @@ const PANES = [
   { title: 'Merged change', scale: 'change' },
 ];
 
+const BEFORE_LEARNING = [PANES[0], { ...PANES[1], title: 'Summed changes, before learning' }];
+
 export interface Selection {
   /** The tensors of the map's cell, and the one on show. */
   tensors: string[];
@@ -22,11 +24,13 @@ export interface Selection {
 
 interface Props extends Selection {
   step: MergeStep;
+  learns?: boolean;
+
   onSelect(selection: Selection | undefined): void;
 }
 
 /** One tensor's conflicts, rows by columns, counted over all of it. */
-export function TensorConflicts({ step, tensors, tensor, onSelect }: Props): VNode {
+export function TensorConflicts({ step, learns, tensors, tensor, onSelect }: Props): VNode {
   const query = useQuery('tensorConflicts', { step, tensor }, true);
   const { value } = query;
   const card = useRef<HTMLDivElement>(null);
@@ -43,7 +47,7 @@ export function TensorConflicts({ step, tensors, tensor, onSelect }: Props): VNo
         title={tensor}
         caption={
           value &&
-          `${formatShape(value.shape)} · ${formatPercent(value.conflictRate)} in conflict · ${formatPercent(value.leftAtBase)} left at the base`
+          `${formatShape(value.shape)} · ${formatPercent(value.conflictRate)}  in conflict${learns ? '' : ` · ${formatPercent(value.leftAtBase)} left at the base`}`
         }
         actions={
           <>
@@ -68,7 +72,7 @@ export function TensorConflicts({ step, tensors, tensor, onSelect }: Props): VNo
             <>
               <Heatmaps
                 matrix={matrix}
-                panes={PANES}
+                panes={learns ? BEFORE_LEARNING : PANES}
                 height={220}
                 version={JSON.stringify(step)}
                 load={(request, call) =>

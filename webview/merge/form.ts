@@ -39,6 +39,11 @@ export function offersFor({ base, experts }: Form, { methods }: MethodCatalog): 
         method,
         obstacle: `needs ${min === max ? '' : 'at least '}${plural(min, 'expert')}`,
       };
+    if (
+      method.needs.data &&
+      !(experts.length > 0 && experts.every(({ data }) => data !== undefined))
+    )
+      return { method, obstacle: `needs ${method.needs.labels ? 'labelled ' : ''}data` };
     return {
       method,
       obstacle: method.needs.fisher && !hasFisher ? 'needs data or Fisher files' : undefined,

@@ -1,11 +1,12 @@
 import type { ComponentChildren, VNode } from 'preact';
-import { useState } from 'preact/hooks';
+import { useEffect, useState } from 'preact/hooks';
 import type { RunResult } from '../../src/protocol/api';
 import type { Call } from '../../src/protocol/channel';
 import { CancelledError } from '../../src/protocol/errors';
 import { formatDuration } from '../../src/protocol/format';
+import type { Progress } from '../../src/protocol/progress';
 import { host } from '../host';
-import { Button, IconButton, TextField } from './controls';
+import { Button, Icon, IconButton, TextField } from './controls';
 import { Failure, Notice, ProgressBar, Tail } from './layout';
 import { useLoad } from './useQuery';
 import { useTask } from './useTask';
@@ -19,6 +20,10 @@ interface Props {
   onOut(out: string): void;
   /** Undefined while the form cannot run. */
   run?(out: string, call: Call<RunResult>): Promise<RunResult>;
+  /** What it will take. */
+  forecast?: string | null;
+  /** Follows the run, and is given undefined when that ends. */
+  onProgress?(progress: Progress | undefined): void;
   /** More buttons. */
   children?: ComponentChildren;
 }
@@ -29,6 +34,8 @@ export function RunBar({
   out,
   onOut,
   run,
+  forecast,
+  onProgress,
   children,
 }: Props): VNode {
   const task = useTask<RunResult>();
@@ -41,6 +48,7 @@ export function RunBar({
   ).value;
 
   const { value: result, progress } = task;
+  useEffect(() => onProgress?.(progress), [progress]);
   const error = sideError ?? task.error;
   const start = (): void => {
     setSideError(undefined);
@@ -79,6 +87,12 @@ export function RunBar({
       {resolved && (
         <p class="muted">
           <Tail text={resolved} />
+        </p>
+      )}
+      {forecast && !progress && (
+        <p class="forecast">
+          <Icon name="watch" />
+          {forecast}
         </p>
       )}
       {progress ? (

@@ -24,6 +24,9 @@ const LARGEST_INLINE_PAYLOAD = 2_000_000_000;
 const SMALLEST_EXTERNAL_TENSOR = 1024;
 const EXTERNAL_ALIGNMENT = 65_536;
 
+/** A key without a value is removed. */
+type MetadataEdits = ReadonlyMap<string, string | undefined>;
+
 interface Slot extends TensorShape {
   proto: TensorProto;
 }
@@ -36,7 +39,7 @@ export function layOutOnnx(
   path: string,
   template: Checkpoint,
   tensors: TensorShape[],
-  metadata: Map<string, string>,
+  metadata: MetadataEdits,
   inlineLimit = LARGEST_INLINE_PAYLOAD,
 ): Sinks {
   const { model } = withFile(template.path, (file) => {
@@ -57,7 +60,7 @@ export function layOutModel(
   path: string,
   model: ModelProto,
   tensors: TensorShape[],
-  metadata: Map<string, string>,
+  metadata: MetadataEdits,
   inlineLimit = LARGEST_INLINE_PAYLOAD,
 ): Sinks {
   // Laying out takes the values away, and subgraphs and functions are shared with the caller's graph.
@@ -90,12 +93,12 @@ function layOutSlots(
   path: string,
   model: ModelProto,
   slots: Slot[],
-  metadata: Map<string, string>,
+  metadata: MetadataEdits,
   inlineLimit: number,
 ): Sinks {
   model.metadataProps = [
     ...model.metadataProps.filter(({ key }) => !metadata.has(key)),
-    ...entriesOf(metadata),
+    ...entriesOf([...metadata].filter((pair): pair is [string, string] => pair[1] !== undefined)),
   ];
   const tooLarge = sum(slots.map(storedBytes)) > inlineLimit;
   const isExternal = (slot: Slot): boolean =>

@@ -1,5 +1,6 @@
 // SIMD kernels, in AssemblyScript. `../kernels.ts` documents each one.
 // Vectors are float32 and padded to a multiple of 16 elements, so loops need no scalar tail.
+export * from './adam';
 export * from './blocks';
 export * from './codec';
 export * from './combine';

@@ -13,15 +13,19 @@ export { symmetricEigen } from './eigen';
 export { GramAccumulator, type GramOptions, type GramSums } from './gram';
 export { gramSvd, upright, type GramSvd } from './gramSvd';
 export {
+  addScaled,
   descendingOrder,
   diagonalOf,
   identity,
+  innerProduct,
+  mapped,
   matrixOf,
   pickRows,
   rowOf,
   rowsOf,
   scaleInPlace,
   scaleRows,
+  stackRows,
   toFloat32,
   toFloat64,
   transpose,

@@ -189,3 +189,28 @@ export function orientRows(matrix: Matrix, ...partners: Matrix[]): void {
     for (const each of [matrix, ...partners]) scaleInPlace(rowOf(each, row), -1);
   }
 }
+
+export function mapped(matrix: Matrix, change: (value: number, at: number) => number): Matrix {
+  return matrixOf(matrix.rows, matrix.columns, matrix.data.map(change));
+}
+
+/** total += factor * more, in place. */
+export function addScaled(total: { data: Floats }, more: { data: Floats }, factor = 1): void {
+  const [sums, values] = [total.data, more.data];
+  for (let at = 0; at < values.length; at++) sums[at] += factor * values[at];
+}
+
+export function innerProduct(left: Floats, right: Floats): number {
+  let total = 0;
+  for (let at = 0; at < left.length; at++) total += left[at] * right[at];
+  return total;
+}
+
+/** A copy of the rows of all, which are equally wide. */
+export function stackRows(matrices: AnyMatrix[]): Matrix {
+  const rows = matrices.reduce((total, matrix) => total + matrix.rows, 0);
+  const all = zeros(rows, matrices[0].columns);
+  let end = 0;
+  for (const { data } of matrices) all.data.set(data, (end += data.length) - data.length);
+  return all;
+}

@@ -53,12 +53,14 @@ export class AdapterWriter {
     private readonly base: Checkpoint,
     private readonly plan: ExtractionPlan,
     scratch: string,
+    /** By default each matrix's alpha is its rank, so that its factors are scaled by 1. */
+    private readonly alpha?: number,
   ) {
     mkdirSync(scratch, { recursive: true });
     this.spill = join(scratch, 'factors');
   }
 
-  add({ name, tuned: { shape }, ofEmbedding }: Factored, { a, b }: Factors): void {
+  add({ name, tuned: { shape }, ofEmbedding }: Factored, { a, b }: Pick<Factors, 'a' | 'b'>): void {
     const module = moduleOf(name);
     const kernel = shape.slice(2);
     this.ranks.set(module, a.rows);
@@ -111,7 +113,6 @@ export class AdapterWriter {
     copyFiles(model, TOKENIZER_FILES, folder);
   }
 
-  /** Each alpha is its rank, so the factors are scaled by 1. */
   private config(): Record<string, unknown> {
     const { model, plan, ranks } = this;
     const modules = [...ranks.keys()];
@@ -140,7 +141,7 @@ export class AdapterWriter {
           : null,
       inference_mode: true,
       r: rank,
-      lora_alpha: rank,
+      lora_alpha: this.alpha ?? rank,
       rank_pattern: pattern,
       alpha_pattern: pattern,
       target_modules: modules,

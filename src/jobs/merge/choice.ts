@@ -47,6 +47,13 @@ export function chooseMethod(step: MergeStep, notes: string[], warnings: string[
   const problem = step.slices ? undefined : expertCountProblem(asked, step.experts.length);
   if (problem) fail(`It ${problem}`, 'Change the models, or choose another method.');
 
+  const hungry = step.experts.findIndex(({ data }) => data === undefined);
+  if (asked.needs.data && hungry >= 0)
+    fail(
+      `It needs ${asked.needs.labels ? 'labelled examples' : 'examples'} of every expert's task, and ${step.experts[hungry].model} has none.`,
+      'Give each expert data (--data), in their order.',
+    );
+
   const files = step.experts.filter(({ fisher }) => fisher !== undefined).length;
   if (!asked.needs.fisher) {
     if (files > 0) notes.push(`${asked.title} does not use the Fisher files.`);

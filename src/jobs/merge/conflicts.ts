@@ -177,7 +177,10 @@ export async function measureMerge(
     agreement: agreementChart(total.counts, experts),
   };
   return {
-    preview: !exact && isMatrixMethod(plan.method) ? withoutSolved(preview) : preview,
+    preview:
+      plan.method.learns || (!exact && isMatrixMethod(plan.method))
+        ? withoutSolved(preview)
+        : preview,
     tensors,
   };
 }

@@ -16,6 +16,8 @@ import type { Retokenized } from './tokenizer';
 /** An ONNX graph keeps numbers such as epsilons among its weights. */
 const LARGEST_GRAPH_CONSTANT = 16;
 
+export const COUNTS_DOUBLE = 'is given twice, so it counts double.';
+
 const RESERVED_ON_WINDOWS = /^(con|prn|aux|nul|com\d|lpt\d)(?=\.|$)|\.$/i;
 
 export interface SlicePlace {
@@ -214,8 +216,7 @@ function describe(
   );
   notes.push(...experts.flatMap((expert) => expert.notes));
   experts.forEach(({ name, checkpoint }, index) => {
-    if (inputs.experts.indexOf(checkpoint) < index)
-      warnings.push(`${name} is given twice, so it counts double.`);
+    if (inputs.experts.indexOf(checkpoint) < index) warnings.push(`${name} ${COUNTS_DOUBLE}`);
   });
   const averaged = merged.filter((tensor) => tensor.averaged).length;
   if (averaged > 0)

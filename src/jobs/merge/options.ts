@@ -1,7 +1,7 @@
 // The parameters that every merge takes: how the models are lined up and how the result is stored.
 import type { Dtype } from '../../compute/dtypes';
 import type { ResolvedParameters } from '../../methods/parameters';
-import type { ParameterSpec } from '../../protocol/methods';
+import { optionsBeside, type MethodInfo, type ParameterSpec } from '../../protocol/methods';
 import { DATA_OPTIONS, FISHER_SAMPLES, TUNING_SAMPLES } from '../running/options';
 
 export const OUTPUT_DTYPES: Record<string, Dtype | undefined> = {
@@ -52,6 +52,11 @@ export const MERGE_OPTIONS: ParameterSpec[] = [
 ];
 
 export const MERGE_DATA_OPTIONS = [FISHER_SAMPLES, TUNING_SAMPLES, ...DATA_OPTIONS];
+
+/** What a method takes besides its own parameters. */
+export function optionsOf(method: MethodInfo): ParameterSpec[] {
+  return optionsBeside(method, [...MERGE_OPTIONS, ...MERGE_DATA_OPTIONS]);
+}
 
 export interface MergeOptions {
   head?: string;

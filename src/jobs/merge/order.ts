@@ -25,10 +25,12 @@ export function sourcesOf(merged: MergedTensor): Sources {
 }
 
 export function orderOf(
-  { method, parameters, byTensor, seed, lineup }: MergePlan,
+  { method, parameters, byTensor, seed, lineup, learned }: MergePlan,
   merged: MergedTensor,
   { shape, ...sources } = sourcesOf(merged),
 ): MergeOrder {
+  const given = learned?.given.get(merged);
+  if (learned?.start && !given) return orderOf(learned.start, merged);
   const { target, averaged } = merged;
   const tensor = {
     name: target.name,
@@ -39,6 +41,7 @@ export function orderOf(
     seed,
     hasBase: lineup.inputs.base !== undefined,
   };
+  if (given) return { method: method.id, parameters: {}, tensor, ...sources, given };
   if (!averaged && membersOf(merged).length > 0)
     return {
       method: method.id,

@@ -6,20 +6,23 @@ import { ONNX_FILE } from '../../checkpoint/locate';
 import { CONFIG_FILE } from '../../checkpoint/open';
 import { layOutSafetensors, layOutShards } from '../../checkpoint/safetensors/write';
 import type { Destination } from '../../checkpoint/staging';
-import type { Tensor, TensorShape, TensorSink } from '../../checkpoint/types';
+import type { Tensor, TensorShape, TensorSink, TensorSource } from '../../checkpoint/types';
 import { elementCount } from '../../compute/dtypes';
 import { sum } from '../../compute/spans';
+import { isLearned } from '../../methods/merge/learned/define';
 import { InputError } from '../../protocol/errors';
 import { formatList } from '../../protocol/format';
-import { RECIPE_METADATA_KEY, type Recipe } from '../../protocol/recipe';
+import { LINEARISED_KEY, RECIPE_METADATA_KEY, type Recipe } from '../../protocol/recipe';
 import { HEAD_FILE } from '../models';
+
 import { copyFiles, copySideFiles, TOKENIZER_FILES, writeConfig } from '../sideFiles';
 import type { AlignedExpert } from './align';
 import { OUTPUT_DTYPES } from './options';
 import { headTensorName, type MergePlan } from './plan';
 
 export const HEADS_FOLDER = 'heads';
-const HEAD_PREFIX = 'task_heads';
+/** Before the names of an expert's head, where that has no file of its own. */
+export const headPrefix = (expert: string): string => `task_heads.${expert}.`;
 
 /** A tensor of the output. One without `from` is merged; the others are copied. */
 interface Entry extends TensorShape {
@@ -97,7 +100,7 @@ export function planOutput(
       output.headFiles.set(expert, headEntries(expert, ''));
       place = `in ${HEADS_FOLDER}/${expert.name}/${HEAD_FILE}`;
     } else if (expert.checkpoint !== template) {
-      const prefix = `${HEAD_PREFIX}.${expert.name}.`;
+      const prefix = headPrefix(expert.name);
       output.main.push(...headEntries(expert, prefix));
       place = `under ${prefix}*`;
     }
@@ -130,31 +133,29 @@ export interface LaidOut {
 
 async function layOutWeights(
   path: string,
-  { lineup: { template }, options }: MergePlan,
+  { lineup: { template }, options, method, parameters }: MergePlan,
   { kind, main }: OutputPlan,
   recipe: Recipe,
 ): Promise<Sinks> {
-  const ours: [string, string] = [RECIPE_METADATA_KEY, JSON.stringify(recipe)];
+  const ours = new Map([[RECIPE_METADATA_KEY, JSON.stringify(recipe)]]);
+  if (isLearned(method) && method.isLinearised?.(parameters)) ours.set(LINEARISED_KEY, 'true');
   if (template.format === 'onnx') {
     const { layOutOnnx } = await import('../../checkpoint/onnx/write');
-    return layOutOnnx(
-      kind === 'folder' ? join(path, ONNX_FILE) : path,
-      template,
-      main,
-      new Map([ours]),
-    );
+    return layOutOnnx(kind === 'folder' ? join(path, ONNX_FILE) : path, template, main, ours);
   }
-  const metadata = new Map([...template.metadata, ours]);
+  const metadata = new Map([...template.metadata, ...ours]);
   return kind === 'folder'
     ? layOutShards(path, main, metadata, options.shard_size)
     : layOutSafetensors(path, main, metadata);
 }
 
+/** `heads` are other values for some of the tensors that are copied. */
 export async function layOutOutput(
   path: string,
   plan: MergePlan,
   output: OutputPlan,
   recipe: Recipe,
+  heads?: Map<Tensor, TensorSource>,
 ): Promise<LaidOut> {
   const mainSinks = await layOutWeights(path, plan, output, recipe);
   const files: [Entry[], Sinks][] = [[output.main, mainSinks]];
@@ -170,7 +171,11 @@ export async function layOutOutput(
     for (const [entries, sinks] of files) {
       for (const { name, from } of entries) {
         if (from && from.tensor.bytes > 0)
-          yield { source: from.tensor.source(), skip: from.skip, sink: sinkOf(sinks, name) };
+          yield {
+            source: heads?.get(from.tensor) ?? from.tensor.source(),
+            skip: from.skip,
+            sink: sinkOf(sinks, name),
+          };
       }
     }
   }

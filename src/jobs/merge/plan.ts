@@ -1,15 +1,17 @@
 // Checks a merge step in full, from headers and a few samples, before any work starts.
-import type { Tensor } from '../../checkpoint/types';
+import type { Tensor, TensorSource } from '../../checkpoint/types';
 import { sum } from '../../compute/spans';
 import type { MergeMethod } from '../../methods/merge/define';
+import { isLearned } from '../../methods/merge/learned/define';
 import { parameterError, type ResolvedParameters } from '../../methods/parameters';
+import { InputError } from '../../protocol/errors';
 import type { ExpertMatch, MergeCheck } from '../../protocol/merge';
 import type { MergeStep } from '../../protocol/recipe';
 import type { AlignedExpert, HeadTensor } from './align';
 import { chooseMethod, countsBase, withSliceExperts } from './choice';
 import { forecastOf } from './forecast';
 import { openLineup } from './inputs';
-import type { Lineup, MergedTensor } from './lineup';
+import { COUNTS_DOUBLE, type Lineup, type MergedTensor } from './lineup';
 import { optionsIn, type MergeOptions } from './options';
 import { resolveByTensor, resolveFixed, variesByTensor } from './settings';
 import { withoutVarying } from './variation';
@@ -23,6 +25,8 @@ export interface MergePlan {
   options: MergeOptions;
   seed: number;
   lineup: Lineup;
+  /** Once a method has learned: the values that it gives, and the merge that makes the others. */
+  learned?: { given: Map<MergedTensor, TensorSource>; start?: MergePlan };
   /** What it will take, where that is worth saying before the work. It is among the notes too. */
   forecast?: string;
   notes: string[];
@@ -35,6 +39,12 @@ export async function planMerge(asked: MergeStep, seed = 0): Promise<MergePlan> 
   const warnings: string[] = [];
   const method = chooseMethod(step, notes, warnings);
   const varies = variesByTensor(step);
+  if (method.learns && (varies || step.tokenizer))
+    throw new InputError(
+      `Method "${method.id}"`,
+      'It runs the experts as they are, so it takes no slices, gradients, filters or tokenizer section.',
+      'Give each parameter one value.',
+    );
   const given = resolveFixed(step, method, notes);
   const fixed = varies ? given : (method.settle?.(given, step.experts.length, notes) ?? given);
   const options = optionsIn(fixed);
@@ -48,7 +58,9 @@ export async function planMerge(asked: MergeStep, seed = 0): Promise<MergePlan> 
     throw parameterError('out_dtype', "An ONNX graph fixes its weights' types.", 'Leave it unset.');
   }
   const base = lineup.experts.find(({ checkpoint }) => checkpoint === lineup.inputs.base);
-  if (base && !countsBase(method))
+  // A method that trains anew may be given the base for every task.
+  const retrains = isLearned(method) && method.retrains;
+  if (base && !countsBase(method) && !retrains)
     warnings.push(`${base.name} is the base itself, so it brings no change of its own.`);
   const byTensor = varies ? resolveByTensor(step, method, lineup, { notes, warnings }) : undefined;
   const { scope, cost } = forecastOf({ method, parameters: fixed, byTensor, lineup });
@@ -61,7 +73,10 @@ export async function planMerge(asked: MergeStep, seed = 0): Promise<MergePlan> 
     seed,
     lineup,
     notes: [...notes, ...[scope, cost].filter((note) => note !== undefined), ...lineup.notes],
-    warnings: [...warnings, ...lineup.warnings],
+    warnings: [
+      ...warnings,
+      ...lineup.warnings.filter((text) => !(retrains && text.endsWith(COUNTS_DOUBLE))),
+    ],
   };
 }
 

@@ -1,9 +1,10 @@
-import { copyTensor } from '../../checkpoint/copy';
+import { carryTensor, copyTensor } from '../../checkpoint/copy';
 import { changedError } from '../../checkpoint/files';
 import { isUnchanged } from '../../checkpoint/open';
 import type { Destination } from '../../checkpoint/staging';
 import type { Checkpoint } from '../../checkpoint/types';
-import { mapConcurrently, runOn } from '../../compute/context';
+import { mapConcurrently, runOn, type Context } from '../../compute/context';
+import { isLearned } from '../../methods/merge/learned/define';
 import type { Merged } from '../../methods/merge/tasks';
 import { REPORT_VERSION, type MergeReport } from '../../protocol/merge';
 import type { MergeStep, Recipe } from '../../protocol/recipe';
@@ -18,6 +19,7 @@ import {
   winsChart,
 } from './outcome';
 import { membersOf } from './lineup';
+import type { Study } from './measured/study';
 import { layOutOutput, planOutput } from './output';
 import { checkOf, planMerge, type MergePlan } from './plan';
 import { streamMerge } from './stream';
@@ -77,24 +79,41 @@ function modelsOf({ lineup: { inputs } }: MergePlan): Checkpoint[] {
   return [...(base ? [base] : []), ...experts, ...fisher, ...otherBases];
 }
 
+async function studyOf(
+  step: MergeStep,
+  plan: MergePlan,
+  destination: Destination,
+  context: Context,
+): Promise<Study | undefined> {
+  const { method, seed } = plan;
+  if (isLearned(method))
+    return (await import('./learned/study')).prepareLearning(
+      step,
+      plan,
+      method,
+      destination,
+      context,
+    );
+  if (step.experts.every(({ data, test_data: testData }) => (data ?? testData) === undefined))
+    return undefined;
+  return (await import('./measured/study')).prepareStudy(step, plan, seed);
+}
+
 /** `recipe` is what the output records. */
 export async function prepareMerge(
   step: MergeStep,
   recipe: Recipe,
   destination: Destination,
+  context: Context,
 ): Promise<Writing & { hasHeadFiles: boolean }> {
   const asked = await planMerge(step, recipe.seed);
   const models = modelsOf(asked);
   const output = planOutput(asked, destination);
-  const hasData = step.experts.some(
-    ({ data, test_data: testData }) => (data ?? testData) !== undefined,
-  );
-  const study = hasData
-    ? await (await import('./measured/study')).prepareStudy(step, asked, recipe.seed ?? 0)
-    : undefined;
+  const study = await studyOf(step, asked, destination, context);
   return {
     bytes: output.bytes,
-    forecast: asked.forecast,
+    forecast: study?.forecast ?? asked.forecast,
+    finish: study?.finish,
     inputs: [
       ...models.flatMap(({ stamps }) => [...stamps.keys()]),
       ...step.experts.flatMap(({ fisher }) => fisher ?? []),
@@ -103,15 +122,20 @@ export async function prepareMerge(
     ],
     template: asked.lineup.template,
     hasHeadFiles: output.headFiles.size > 0,
-    async write(path, context) {
-      const { plan, tuning } = (await study?.learn(context)) ?? { plan: asked };
-      const { sinkOf, copies } = await layOutOutput(path, plan, output, recipe);
+    async write(path, context, scratch) {
+      const { plan, tuning, learning } = (await study?.learn(context, scratch)) ?? { plan: asked };
+      const { sinkOf, copies } = await layOutOutput(path, plan, output, recipe, learning?.heads);
       const counts = await streamMerge(plan, context, ({ target }) => sinkOf(target.name));
-      await mapConcurrently(context, copies, (copy, inner) => runOn(inner, copyTensor, copy));
+      await mapConcurrently(context, copies, (copy, inner) =>
+        runOn(inner, copy.source.dtype === copy.sink.dtype ? copyTensor : carryTensor, copy),
+      );
+      await learning?.deliver(path);
       const accuracy = await study?.measure(path, context);
       const changed = models.find((model) => !isUnchanged(model));
       if (changed) throw changedError(changed.path);
-      return { ...reportOf(plan, recipe, counts, output.notes), accuracy, tuning };
+      const report = reportOf(plan, recipe, counts, output.notes);
+      const charts = [...(learning?.charts ?? []), ...report.charts];
+      return { ...report, charts, accuracy, tuning, learning: learning?.figures };
     },
   };
 }

@@ -18,7 +18,7 @@ import type {
 import type { MergeStep } from '../../protocol/recipe';
 import { depthsOf } from './layers';
 import { membersOf, type Lineup, type MergedTensor } from './lineup';
-import { MERGE_DATA_OPTIONS, MERGE_OPTIONS } from './options';
+import { optionsOf } from './options';
 
 /** mergekit has no default for these, so a filter that leaves them unset is probably a slip. */
 const REQUIRED = ['weight', 't'];
@@ -87,7 +87,7 @@ export function resolveFixed(
   method: MergeMethod,
   notes: string[],
 ): ResolvedParameters {
-  const options = [...MERGE_OPTIONS, ...MERGE_DATA_OPTIONS];
+  const options = optionsOf(method);
   const varying = options.find(({ name }) => Array.isArray(step.parameters?.[name]));
   if (varying)
     throw parameterError(varying.name, 'It holds for the whole model.', 'Give one value.');

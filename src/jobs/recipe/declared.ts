@@ -6,7 +6,7 @@ import { MERGE_METHODS, QUANTIZE_METHODS } from '../../methods/registry';
 import { InputError } from '../../protocol/errors';
 import type { MethodInfo, ParameterSpec } from '../../protocol/methods';
 import { countsBase } from '../merge/choice';
-import { MERGE_DATA_OPTIONS, MERGE_OPTIONS } from '../merge/options';
+import { optionsOf } from '../merge/options';
 import { forOneTensor } from '../merge/settings';
 import { LAYER_OPTIONS, QUANTIZE_OPTIONS } from '../quantize/options';
 import { EVALUATION_OPTIONS } from '../running/options';
@@ -72,7 +72,7 @@ function mergePlaces(contents: unknown, step: Path, dialect: Dialect): Declared 
   return {
     methods,
     parameters: [
-      outer(step, [...all, ...MERGE_OPTIONS, ...MERGE_DATA_OPTIONS]),
+      outer(step, [...all, ...optionsOf(method)]),
       ...itemsAt(contents, [...step, expertsKey]).map((path) => ({
         ...inner(path, own.map(forOneTensor)),
         isDropped:

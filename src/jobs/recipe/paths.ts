@@ -49,10 +49,15 @@ export function resolvePaths(recipe: Recipe, folders: string[]): Recipe {
   };
   const findIfGiven = (path?: string): string | undefined => path && find(path);
   const findModel = (model: string): string => resolveReference(model, folders);
-  const withGraph = <Values extends Settings>(parameters?: Values): Values | undefined =>
-    typeof parameters?.graph === 'string'
-      ? { ...parameters, graph: find(parameters.graph) }
-      : parameters;
+  const withPaths = <Values extends Settings>(parameters?: Values): Values | undefined => {
+    const found = Object.entries({ graph: find, reuse: find, start_model: findModel }).flatMap(
+      ([name, resolveOne]) => {
+        const value = parameters?.[name];
+        return typeof value === 'string' ? [[name, resolveOne(value)] as const] : [];
+      },
+    );
+    return parameters && { ...parameters, ...Object.fromEntries(found) };
+  };
 
   const resolveMerge = ({
     method,
@@ -83,7 +88,7 @@ export function resolvePaths(recipe: Recipe, folders: string[]): Recipe {
         base: slice.base && findModel(slice.base),
         parameters: slice.parameters,
       })),
-      parameters: withGraph(parameters),
+      parameters: withPaths(parameters),
       tokenizer: tokenizer && resolveTokenizer(tokenizer, findModel),
       chat_template,
     });
@@ -99,7 +104,7 @@ export function resolvePaths(recipe: Recipe, folders: string[]): Recipe {
           method,
           data: findIfGiven(data),
           test_data: findIfGiven(testData),
-          parameters: withGraph(parameters),
+          parameters: withPaths(parameters),
           layers: layers?.map(inOneOrder),
         },
       };
@@ -108,7 +113,7 @@ export function resolvePaths(recipe: Recipe, folders: string[]): Recipe {
       evaluate: evaluate && {
         data: find(evaluate.data),
         against: evaluate.against && findModel(evaluate.against),
-        parameters: withGraph(evaluate.parameters),
+        parameters: withPaths(evaluate.parameters),
       },
     };
   });

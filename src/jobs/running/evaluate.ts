@@ -23,6 +23,7 @@ import { checkMemory, COPIES } from './memory';
 import { EVALUATION_OPTIONS, type RunOptions } from './options';
 import {
   checkDequantized,
+  checkOrdinary,
   openDataFor,
   openRunnable,
   predictorOf,
@@ -90,6 +91,7 @@ async function contestOf(
   other: Checkpoint,
   options: RunOptions,
 ): Promise<Contest> {
+  [checkpoint, other].forEach(checkOrdinary);
   checkSameInputs(checkpoint, other);
   const isBareWeights = ({ format, config }: Checkpoint): boolean =>
     format === 'safetensors' && !config && options.graph === undefined;

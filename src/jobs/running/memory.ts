@@ -10,14 +10,25 @@ export const COPIES = {
   running: 3,
   /** One model running while the next is loaded. */
   comparing: 4,
+  /** A merged candidate beside those. */
+  tuning: 5,
   /** The weights twice, their gradients, and the sums of squares. */
   fisher: 6,
+  /** The weights twice, their change and its gradient, the optimiser's two moments, and a penalty. */
+  training: 8,
 };
 
-export function checkMemory({ path, tensors, quantization }: Checkpoint, copies: number): void {
-  const needed =
-    copies * sum(tensors.map(({ count, bytes }) => (quantization ? bytes : count * 4)));
-  if (needed <= availableMemory()) return;
+function bytesNeeded({ tensors, quantization }: Checkpoint, copies: number): number {
+  return copies * sum(tensors.map(({ count, bytes }) => (quantization ? bytes : count * 4)));
+}
+
+export function fitsInMemory(model: Checkpoint, copies: number): boolean {
+  return bytesNeeded(model, copies) <= availableMemory();
+}
+
+export function checkMemory(model: Checkpoint, copies: number): void {
+  if (fitsInMemory(model, copies)) return;
+  const [{ path }, needed] = [model, bytesNeeded(model, copies)];
   const problem = `Running it needs about ${formatBytes(needed)} of memory, and ${formatBytes(availableMemory())} is available.`;
   throw new InputError(
     path,

@@ -9,7 +9,12 @@ export interface RunOptions extends DataOptions {
   samples?: number;
 }
 
-const TASKS: Task[] = ['classification', 'token_classification', 'language_model', 'features'];
+export const TASKS: Task[] = [
+  'classification',
+  'token_classification',
+  'language_model',
+  'features',
+];
 
 export const DATA_OPTIONS: ParameterSpec[] = [
   {
@@ -50,6 +55,16 @@ export const EVALUATION_OPTIONS: ParameterSpec[] = [
     min: 1,
   },
   ...DATA_OPTIONS,
+];
+
+export const ROUTE_OPTIONS: ParameterSpec[] = [
+  {
+    name: 'together',
+    help: 'The examples are known to share a task, so route them once, by their mean residuals.',
+    type: 'boolean',
+    default: false,
+  },
+  ...EVALUATION_OPTIONS.filter(({ name }) => !['graph', 'task', 'label_column'].includes(name)),
 ];
 
 export const FISHER_SAMPLES: ParameterSpec = {

@@ -11,6 +11,7 @@ import { Session } from '../../graph/session';
 import type { Graph, Network, Task, Weights } from '../../graph/types';
 import { loadWeights, readFloats } from '../../graph/weights';
 import { InputError } from '../../protocol/errors';
+import { LINEARISED_KEY } from '../../protocol/recipe';
 import { openModel } from '../models';
 import type { RunOptions } from './options';
 
@@ -49,12 +50,26 @@ export function checkDequantized(checkpoint: Checkpoint): void {
   }
 }
 
+export function isLinearised({ metadata }: Checkpoint): boolean {
+  return metadata.has(LINEARISED_KEY);
+}
+
+export function checkOrdinary(checkpoint: Checkpoint): void {
+  if (isLinearised(checkpoint))
+    throw new InputError(
+      checkpoint.path,
+      'It was trained in linearised form, and run as an ordinary model it computes something else.',
+      'Its report and its Accuracy tab score it in that form. For an ordinary model, use regime=ordinary.',
+    );
+}
+
 /** `relatives` are models of the same family, whose tokenizer serves if this one has none. */
 export async function openRunnable(
   stored: Checkpoint,
   options: RunOptions,
   relatives: Checkpoint[] = [],
 ): Promise<Runnable> {
+  checkOrdinary(stored);
   // An ONNX graph dequantizes for itself. A graph that we build reads the float views.
   const checkpoint = stored.format === 'onnx' ? stored : floatView(stored);
   const folders = [checkpoint, ...relatives].flatMap(({ folder, tokenizerFolder }) =>

@@ -31,6 +31,8 @@ export interface MergeOrder {
   /** An expert without the tensor, or without its last rows, leaves the base as it is there. */
   experts: (TensorSource | undefined)[];
   fisher?: (TensorSource | undefined)[];
+  /** The merged values, where they are known already and only have to be counted and written. */
+  given?: TensorSource;
 }
 
 export class TensorMerger {
@@ -103,7 +105,7 @@ export class TensorMerger {
   /** The part of `combine` that gives `merged`. */
   merge(chunk: Span, prepared: unknown, changes?: Rows): void {
     const { experts, importances, base, step, merged, method, onChanges, readChangeInto } = this;
-    const { tensor, parameters, fisher } = this.order;
+    const { tensor, parameters, fisher, given } = this.order;
     const { start, count } = chunk;
     const length = padded(count);
     experts.pointers.forEach((row, expert) => {
@@ -112,6 +114,10 @@ export class TensorMerger {
       if (fisher) this.loadFisher(fisher[expert], chunk, importances.pointers[expert]);
       if (changes && onChanges) copyVector(changes.pointers[expert], row, length);
     });
+    if (given) {
+      kernels.subtract(step, this.reader.read(given, chunk, merged), base, length);
+      return;
+    }
     const out = onChanges ? step : merged;
     const loaded = {
       start,

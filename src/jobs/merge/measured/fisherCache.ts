@@ -1,8 +1,6 @@
 // Fisher values from data. They depend on neither top_k nor lambda, so they are kept for next time.
 import { createHash } from 'node:crypto';
-import { statSync } from 'node:fs';
-import { join } from 'node:path';
-import { isFile, realPath, stampOf } from '../../../checkpoint/files';
+import { isFile } from '../../../checkpoint/files';
 import { destinationOf } from '../../../checkpoint/staging';
 import type { Context } from '../../../compute/context';
 import { spread } from '../../../evaluate/samples';
@@ -10,23 +8,12 @@ import { readFloats } from '../../../graph/weights';
 import type { Progress } from '../../../protocol/progress';
 import { computeFisherFile } from '../../running/fisher';
 import { DATA_OPTIONS } from '../../running/options';
+import { settingsFilesOf, stampsOf } from '../../running/stamps';
 import { FISHER_VERSION } from '../fisherFiles';
 import type { MergedTensor } from '../lineup';
 import type { MergePlan } from '../plan';
 import { keepStored, storedFisherPath } from './fisherStore';
 import type { Trial } from './trials';
-
-const SETTINGS_FILES = [
-  'config.json',
-  'tokenizer.json',
-  'tokenizer_config.json',
-  'vocab.txt',
-  'vocab.json',
-  'merges.txt',
-  'added_tokens.json',
-  'special_tokens_map.json',
-  'preprocessor_config.json',
-];
 
 /** The base plus those of one expert's changes that have the sign of the summed change. */
 export function signAligned(
@@ -62,10 +49,7 @@ function cachePath(
   ];
   const files = [
     ...models.flatMap(({ stamps }) => [...stamps.keys()]),
-    ...model.folders
-      .flatMap((folder) => SETTINGS_FILES.map((name) => join(folder, name)))
-      .filter(isFile),
-    ...model.graphFiles,
+    ...settingsFilesOf(model),
     ...tuning.data.files,
   ];
   const settings = [
@@ -73,13 +57,7 @@ function cachePath(
     options.heads,
     ...DATA_OPTIONS.map(({ name }) => parameters[name]),
   ];
-  const key = JSON.stringify([
-    FISHER_VERSION,
-    aligned,
-    indices,
-    settings,
-    files.map((path) => [realPath(path), stampOf(statSync(path))]),
-  ]);
+  const key = JSON.stringify([FISHER_VERSION, aligned, indices, settings, stampsOf(files)]);
   return storedFisherPath(createHash('sha256').update(key).digest('hex').slice(0, 32));
 }
 

@@ -1,10 +1,11 @@
 // The cache of Fisher files: where it is, and which files go when it is full.
 import { readdirSync, rmSync, writeFileSync } from 'node:fs';
-import { homedir } from 'node:os';
+
 import { dirname, join } from 'node:path';
 import { statIfPresent } from '../../../checkpoint/files';
-import { withHome } from '../../../checkpoint/reference';
+
 import { gigabytesIn } from '../../../compute/machine';
+import { cacheFolder } from '../../cacheFolder';
 
 const USUAL_SIZE = 20e9;
 /** A job may still be reading a file that it asked for this recently. */
@@ -12,9 +13,7 @@ const IN_USE_MS = 6 * 3_600_000;
 const OURS = /^[0-9a-f]{32}\.safetensors$/;
 
 export function storedFisherPath(key: string): string {
-  const { WEIGHTSMITH_CACHE: own, XDG_CACHE_HOME: shared } = process.env;
-  const folder = own ? withHome(own) : join(shared || join(homedir(), '.cache'), 'weightsmith');
-  return join(folder, 'fisher', `${key}.safetensors`);
+  return join(cacheFolder(), 'fisher', `${key}.safetensors`);
 }
 
 /** Touching the file itself would look like a change to those who read it. */

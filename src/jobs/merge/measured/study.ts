@@ -1,10 +1,12 @@
 // The part of a merge that needs data: Fisher values and tuning before it, accuracy after it.
 import { existsSync } from 'node:fs';
 import { openCheckpoint } from '../../../checkpoint/open';
+import type { Tensor, TensorSource } from '../../../checkpoint/types';
 import type { Context } from '../../../compute/context';
 import type { MergeMethod } from '../../../methods/merge/define';
 import { findMergeMethod } from '../../../methods/registry';
 import type { AccuracyReport, Tuning } from '../../../protocol/accuracy';
+import type { Chart } from '../../../protocol/charts';
 import { InputError } from '../../../protocol/errors';
 import type { MergeStep } from '../../../protocol/recipe';
 import { openModel } from '../../models';
@@ -12,16 +14,32 @@ import { checkFisherPossible } from '../../running/fisher';
 import { planMerge, type MergePlan } from '../plan';
 import { measureAccuracy } from './accuracy';
 import { cachedFisherFile } from './fisherCache';
-import { openTrials } from './trials';
+import { dataFilesOf, openTrials } from './trials';
 import { tune, tuningAxes, withParameters } from './tuning';
 import { replan } from './written';
 
+export interface Lessons {
+  /** With its Fisher values, its tuned parameters, and whatever its method has learned. */
+  plan: MergePlan;
+  tuning?: Tuning;
+  learning?: {
+    figures: Record<string, unknown>;
+    charts: Chart[];
+    /** Other values for tensors of the experts' heads. */
+    heads: Map<Tensor, TensorSource>;
+    /** Writes what goes beside the model. */
+    deliver(path: string): Promise<void>;
+  };
+}
+
 export interface Study {
-  /** The data's files, which the output must not replace. */
+  /** What it reads besides the models, which the output must not replace. */
   files: string[];
-  /** The plan with its Fisher values and its tuned parameters. */
-  learn(context: Context): Promise<{ plan: MergePlan; tuning?: Tuning }>;
-  measure(output: string, context: Context): Promise<AccuracyReport>;
+  forecast?: string;
+  learn(context: Context, scratch: string): Promise<Lessons>;
+  measure(output: string, context: Context): Promise<AccuracyReport | undefined>;
+  /** Once the output is in place. */
+  finish?(): void;
 }
 
 function lacksFisher(step: MergeStep, method: MergeMethod, position: number): boolean {
@@ -30,6 +48,7 @@ function lacksFisher(step: MergeStep, method: MergeMethod, position: number): bo
 
 function learnsFromData(step: MergeStep, method: MergeMethod): boolean {
   return (
+    method.learns === true ||
     tuningAxes(method, step).length > 0 ||
     step.experts.some((_, position) => lacksFisher(step, method, position))
   );
@@ -56,10 +75,10 @@ export async function prepareStudy(step: MergeStep, plan: MergePlan, seed: numbe
     return { plan: await planMerge(withParameters(complete, best), seed), tuning };
   }
   return {
-    files: trials.flatMap(({ tuning, test }) => [...tuning.data.files, ...test.data.files]),
+    files: dataFilesOf(trials),
     learn,
     measure: async (output, context) =>
-      measureAccuracy(plan, trials, await openCheckpoint(output), context),
+      measureAccuracy(plan, trials, await openCheckpoint(output), context, plan.method),
   };
 }
 
@@ -79,7 +98,8 @@ export async function measureStoredMerge(
     );
   const { step, seed, plan } = found;
   // Given as test data beside the merge's own, so that whatever it learned from stays out of the test.
-  const learned = learnsFromData(step, findMergeMethod(step.method));
+  const method = findMergeMethod(step.method);
+  const learned = learnsFromData(step, method);
   const entries = step.experts.map(({ data: own }, position) => {
     const picked = data[position] ?? undefined;
     return {
@@ -87,5 +107,11 @@ export async function measureStoredMerge(
       test_data: picked,
     };
   });
-  return measureAccuracy(plan, await openTrials(plan, entries, learned, seed), output, context);
+  return measureAccuracy(
+    plan,
+    await openTrials(plan, entries, learned, seed),
+    output,
+    context,
+    method,
+  );
 }

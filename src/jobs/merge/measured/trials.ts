@@ -23,7 +23,11 @@ export interface Trial {
   bodyOf(values: (tensor: MergedTensor) => Float32Array | undefined): Body;
 }
 
-export function bodyMaker({ lineup }: MergePlan, position: number): Trial['bodyOf'] {
+/** Finds the merged tensor that takes the place of one of an expert's. */
+export function mergedTensorFinder(
+  { lineup }: MergePlan,
+  position: number,
+): (tensor: Tensor) => MergedTensor | undefined {
   const { checkpoint, head } = lineup.experts[position];
   const embedding = inputEmbedding(checkpoint);
   const merged = new Map<Tensor | undefined, MergedTensor>();
@@ -34,10 +38,30 @@ export function bodyMaker({ lineup }: MergePlan, position: number): Trial['bodyO
   }
   const isTiedCopy = (tensor: Tensor): boolean =>
     mayBeTied(tensor, embedding) && !head.some((part) => part.tensor === tensor);
+  return (tensor) => merged.get(tensor) ?? (isTiedCopy(tensor) ? merged.get(embedding) : undefined);
+}
+
+export function bodyMaker(plan: MergePlan, position: number): Trial['bodyOf'] {
+  const find = mergedTensorFinder(plan, position);
   return (values) => (tensor) => {
-    const source = merged.get(tensor) ?? (isTiedCopy(tensor) ? merged.get(embedding) : undefined);
+    const source = find(tensor);
     return source && values(source);
   };
+}
+
+export function openExpert(
+  { lineup: { experts, inputs }, parameters }: MergePlan,
+  position: number,
+): Promise<Runnable> {
+  const { checkpoint } = experts[position];
+  const relatives = [...(inputs.base ? [inputs.base] : []), ...inputs.experts].filter(
+    (other) => other !== checkpoint,
+  );
+  return openRunnable(checkpoint, parameters, relatives);
+}
+
+export function dataFilesOf(trials: Trial[]): string[] {
+  return trials.flatMap(({ tuning, test }) => [...tuning.data.files, ...test.data.files]);
 }
 
 /** With `learns`, and no separate test data, half of each expert's data is set aside for the test. */
@@ -46,18 +70,16 @@ export async function openTrials(
   entries: Pick<ExpertEntry, 'data' | 'test_data'>[],
   learns: boolean,
   seed: number,
+  { checksMemory = true } = {},
 ): Promise<Trial[]> {
-  const { experts, inputs } = plan.lineup;
+  const { experts } = plan.lineup;
   const options = plan.parameters as RunOptions;
   const trials: Trial[] = [];
   for (const [position, { name, checkpoint }] of experts.entries()) {
     const { data: path = entries[position].test_data, test_data: testPath } = entries[position];
     if (path === undefined) continue;
-    checkMemory(checkpoint, COPIES.comparing + 1);
-    const relatives = [...(inputs.base ? [inputs.base] : []), ...inputs.experts].filter(
-      (other) => other !== checkpoint,
-    );
-    const model = await openRunnable(checkpoint, options, relatives);
+    if (checksMemory) checkMemory(checkpoint, COPIES.tuning);
+    const model = await openExpert(plan, position);
     const data = await openDataFor(model, path, options);
     const testData = testPath === undefined ? data : await openDataFor(model, testPath, options);
     const split =

@@ -15,6 +15,7 @@ import type { MethodInfo, ParameterValues } from '../../../protocol/methods';
 import { ProgressMeter } from '../../../protocol/progress';
 import type { MergeStep } from '../../../protocol/recipe';
 import { predictorOf } from '../../running/runnable';
+import type { MergedTensor } from '../lineup';
 import { planMerge, type MergePlan } from '../plan';
 import { orderOf } from '../order';
 import type { Trial } from './trials';
@@ -60,21 +61,33 @@ export function withParameters(step: MergeStep, parameters: ParameterValues): Me
   return { ...step, parameters: { ...step.parameters, ...parameters } };
 }
 
+export async function mergeTensor(
+  plan: MergePlan,
+  tensor: MergedTensor,
+  preparations: Preparations,
+  context: Context,
+): Promise<Float32Array> {
+  const order = orderOf(plan, tensor);
+  const prepared = await preparations.of(order, context);
+  const values = new Float32Array(order.base.count);
+  await mapConcurrently(context, split(whole(values.length), SLICE), async (slice, inner) =>
+    values.set(await runOn(inner, mergeValues, { order, prepared, slice }), slice.start),
+  );
+  return values;
+}
+
 /** By the names that the output would have. */
 async function mergeInMemory(
   plan: MergePlan,
   preparations: Preparations,
   context: Context,
 ): Promise<Map<string, Float32Array>> {
-  const merged = await mapConcurrently(context, plan.lineup.merged, async (tensor, forTensor) => {
-    const order = orderOf(plan, tensor);
-    const prepared = await preparations.of(order, forTensor);
-    const values = new Float32Array(order.base.count);
-    await mapConcurrently(forTensor, split(whole(values.length), SLICE), async (slice, inner) =>
-      values.set(await runOn(inner, mergeValues, { order, prepared, slice }), slice.start),
-    );
-    return [tensor.target.name, values] as const;
-  });
+  const merged = await mapConcurrently(
+    context,
+    plan.lineup.merged,
+    async (tensor, inner) =>
+      [tensor.target.name, await mergeTensor(plan, tensor, preparations, inner)] as const,
+  );
   return new Map(merged);
 }
 

@@ -1,13 +1,21 @@
 // A merge that is already written, lined up again from the recipe that it records.
-import { realPath } from '../../../checkpoint/files';
+import { join } from 'node:path';
+import { isFile, realPath } from '../../../checkpoint/files';
+import { openCheckpoint } from '../../../checkpoint/open';
 import type { Checkpoint } from '../../../checkpoint/types';
+import { isFloat } from '../../../compute/dtypes';
 import { readFloats } from '../../../graph/weights';
+import type { MergeMethod } from '../../../methods/merge/define';
+import { isLearned } from '../../../methods/merge/learned/define';
+import { findMergeMethod } from '../../../methods/registry';
 import { InputError } from '../../../protocol/errors';
 import { RECIPE_METADATA_KEY, type MergeStep } from '../../../protocol/recipe';
+import { HEAD_FILE } from '../../models';
 import { DATA_OPTIONS } from '../../running/options';
 import type { Body } from '../../running/runnable';
 import type { MergedTensor } from '../lineup';
 import { MERGE_OPTIONS } from '../options';
+import { headPrefix, HEADS_FOLDER } from '../output';
 import { planMerge, type MergePlan } from '../plan';
 import { bodyMaker } from './trials';
 
@@ -47,6 +55,31 @@ export function valuesIn(output: Checkpoint): (tensor: MergedTensor) => Float32A
   };
 }
 
+/** The output's values for an expert's tensors: the merged ones, and its head if the method changed that. */
+export async function writtenBody(
+  plan: MergePlan,
+  position: number,
+  output: Checkpoint,
+  method: MergeMethod,
+): Promise<Body> {
+  const body = bodyMaker(plan, position)(valuesIn(output));
+  if (!isLearned(method) || !method.changesHeads) return body;
+  const { name, head, checkpoint } = plan.lineup.experts[position];
+  const file = join(output.folder, HEADS_FOLDER, name, HEAD_FILE);
+  const prefix = checkpoint === plan.lineup.template ? '' : headPrefix(name);
+  const apart = prefix && isFile(file) ? await openCheckpoint(file) : undefined;
+  return (tensor) => {
+    if (!head.some((part) => part.tensor === tensor) || !isFloat(tensor.dtype)) return body(tensor);
+    const kept = output.byName.get(prefix + tensor.name) ?? apart?.byName.get(tensor.name);
+    if (kept) return readFloats(kept);
+    throw new InputError(
+      output.path,
+      `It lacks the head of ${name}, which its method changed.`,
+      'Merge again.',
+    );
+  };
+}
+
 /** The merged body for one of the output's own experts, if the merge kept a head for that expert. */
 export async function mergedBodyFor(
   output: Checkpoint,
@@ -63,7 +96,7 @@ export async function mergedBodyFor(
       head.length > 0 && realPath(checkpoint.path) === realPath(expert.path),
   );
   if (!found || position < 0) return undefined;
-  const body = bodyMaker(found.plan, position)(valuesIn(output));
+  const body = await writtenBody(found.plan, position, output, findMergeMethod(found.step.method));
   return ({ name }) => {
     const tensor = experts[position].checkpoint.byName.get(name);
     return tensor && body(tensor);

@@ -68,6 +68,13 @@ export function energyOf(values: Float32Array | Float64Array): number {
   return total;
 }
 
+/** The largest singular value that rounding to float32 gives a change of weights with this energy. */
+export function roundingNoise({ outputs, inputs }: Sides, energy: number): number {
+  const typicalWeight = Math.sqrt(energy / (outputs * inputs));
+  const noise = ROUNDING * typicalWeight * (Math.sqrt(outputs) + Math.sqrt(inputs));
+  return Number.isFinite(noise) ? noise : 0;
+}
+
 /** How many of the first `rank` falling singular values are more than rounding. */
 export function significantRank(values: Float64Array, rank: number, noise: number): number {
   const least = Math.max(SMALLEST_SINGULAR_SHARE * values[0], noise);
@@ -104,14 +111,12 @@ async function solveWhole(
   const isTransposed = tensor.channelAxis === 1;
   const change = new Float32Array(new SharedArrayBuffer(4 * tensor.count));
   const merged = matrixOf(outputs, inputs, isTransposed ? new Float32Array(tensor.count) : change);
-  const typicalWeight = Math.sqrt(tensor.baseEnergy() / tensor.count);
-  const noise = ROUNDING * typicalWeight * (Math.sqrt(rows) + Math.sqrt(columns));
   const findings = await solve({
     outputs,
     inputs,
     energies,
     changed,
-    noise: Number.isFinite(noise) ? noise : 0,
+    noise: roundingNoise({ outputs, inputs }, tensor.baseEnergy()),
     merged,
     seed: tensor.seed,
     isDrawn: mayBeDrawn(tensor),

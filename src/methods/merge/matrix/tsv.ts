@@ -3,21 +3,17 @@ import {
   addProduct,
   flipped,
   gramOf,
-  gramSvd,
   matrixOf,
   part,
   pickRows,
   productOf,
-  randomizedSvd,
   rowsOf,
   scaleRows,
-  symmetricEigen,
   toFloat32,
   transpose,
   upright,
   viewOf,
   zeros,
-  type GramSvd,
   type Matrix,
 } from '../../../compute/linalg';
 import { sum } from '../../../compute/spans';
@@ -25,21 +21,15 @@ import type { Findings } from '../../../protocol/merge';
 import { LAMBDA } from '../define';
 import { tsvCharts } from './charts';
 import { EIGEN_MULTIPLICATIONS } from './cost';
-import type { Sides } from './layers';
 import { defineMatrixMerge, energyOf, significantRank, type MatrixProblem } from './pipeline';
+import { decompose, rankOf, whitening } from './singular';
 
 interface TsvParameters {
   max_rank?: number;
 }
 
-/** Unit vectors that come this near to cancelling are dependent, up to float32's rounding. */
-const SMALLEST_INDEPENDENT = 1e-5;
 /** The rows of the overlap charts, shared among the experts. */
 const DRAWN_VECTORS = 36;
-
-function rankOf({ outputs, inputs }: Sides, experts: number, cap = Infinity): number {
-  return Math.min(Math.floor(Math.min(outputs, inputs) / experts), cap);
-}
 
 async function withoutDuplicates({ changed, energies, read }: MatrixProblem): Promise<number[]> {
   const distinct: number[] = [];
@@ -52,29 +42,6 @@ async function withoutDuplicates({ changed, energies, read }: MatrixProblem): Pr
   };
   for (const expert of changed) if (!(await repeatsAnother(expert))) distinct.push(expert);
   return distinct;
-}
-
-/** The singular values of a change, and `k` vectors of its shorter side. */
-async function decompose(
-  context: Context,
-  change: Matrix<Float32Array>,
-  k: number,
-  seed: number | undefined,
-): Promise<GramSvd> {
-  if (seed === undefined) return gramSvd(context, upright(viewOf(change)), k);
-  const { u, values, vt } = await randomizedSvd(context, change, k, { seed: seed >>> 0 });
-  return { values, vectors: change.columns > change.rows ? transpose(u) : vt };
-}
-
-/**
- * (AᵀA)^(-1/2) from AᵀA: A times it is the nearest matrix with orthonormal columns. Where columns
- * are dependent there are many, and the directions in which they differ are left out.
- */
-async function whitening(context: Context, overlaps: Matrix): Promise<Matrix> {
-  const { values, vectors } = await symmetricEigen(context, overlaps);
-  const kept = values.filter((value) => value > SMALLEST_INDEPENDENT ** 2);
-  const halves = scaleRows(rowsOf(vectors, 0, kept.length), (row) => kept[row] ** -0.25);
-  return gramOf(context, viewOf(halves));
 }
 
 /** |VᵀV| among each expert's first vectors, before and after whitening. */

@@ -8,7 +8,7 @@ import { widthOf } from '../grid/bands';
 import type { Draft } from '../model/draft';
 import { productsOf } from '../model/layers';
 import type { ActivationGrid, Layer, Use } from '../model/types';
-import { movementOf, Patches } from './patches';
+import { movementOf, Patches } from '../../../graph/patches';
 
 /** Neighbouring patches are much alike, so more than this add time and little else. */
 const MOST_PATCHES = { atLeast: 16_384, perColumn: 8 };

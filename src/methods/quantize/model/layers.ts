@@ -100,7 +100,7 @@ function biasOf(node: Node, graph: Graph, wiring: Wiring, channels: number): Val
   return candidates.find((value) => graph.weights.get(value)?.join() === String(channels));
 }
 
-export function layersOfGraph(graph: Graph, { byName }: Checkpoint): Layer[] {
+export function layersOfGraph(graph: Graph, { byName }: Pick<Checkpoint, 'byName'>): Layer[] {
   const wiring = new Wiring(graph);
   const order = new Map(graph.nodes.map((node, index) => [node, index]));
   const found = [...graph.weights].flatMap(([name, shape]) => {

@@ -3,7 +3,7 @@ import type { Context } from '../../../compute/context';
 import { pause } from '../../../compute/pause';
 import { sum } from '../../../compute/spans';
 import { allOf } from '../../../evaluate/samples';
-import { randomFrom } from './random';
+import { randomFrom } from '../../../compute/random';
 
 const STARTS = 10;
 const MOST_ITERATIONS = 50;

@@ -1,7 +1,7 @@
 // Recognises a transformer's parts by how they are wired, so that names and exporters do not matter.
 import { placeOf } from '../../../analysis/modules';
 import type { Graph, Node, Value } from '../../../graph/types';
-import { Wiring } from '../../../graph/wiring';
+import { CARRIERS, MEASURES, Wiring } from '../../../graph/wiring';
 import { productsOf } from '../model/layers';
 import type { Layer, Use } from '../model/types';
 
@@ -20,11 +20,6 @@ export interface Module {
 interface Product extends Use {
   layer: Layer;
 }
-
-/** They read a tensor's shape and none of its values. */
-const MEASURES = ['Shape', 'Size'];
-/** They hand on their first input's values. */
-const CARRIERS = ['Reshape', 'Flatten', 'Cast', 'Identity', 'Dropout'];
 
 function originOf(wiring: Wiring, value: Value): Value {
   const node = wiring.producerOf(value);

@@ -11,7 +11,7 @@ import { searchChart } from './charts';
 import { withGradients } from './gradients';
 import { followsGelu } from './modules';
 import type { TaptqParameters } from './parameters';
-import { randomFrom } from './random';
+import { randomFrom } from '../../../compute/random';
 import { notFiniteError, RowSampler } from './rows';
 import { LayerSearch, minMaxInput } from './steps';
 import { fullScan, ternary } from './ternary';

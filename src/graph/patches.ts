@@ -1,8 +1,8 @@
 // A convolution's input as a matrix with a row per position of its kernel (im2col).
-import { elementCount } from '../../../compute/dtypes';
-import { matrixOf, type Matrix } from '../../../compute/linalg';
-import { intsOf, textOf } from '../../../graph/attributes';
-import type { Node } from '../../../graph/types';
+import { elementCount } from '../compute/dtypes';
+import { matrixOf, type Matrix } from '../compute/linalg';
+import { intsOf, textOf } from './attributes';
+import type { Node } from './types';
 
 /** How the kernel moves along one spatial axis. */
 interface Sweep {

@@ -1,0 +1,101 @@
+// The loop that every method which trains goes through.
+import type { Context } from '../compute/context';
+import { pause } from '../compute/pause';
+import { InputError } from '../protocol/errors';
+import type { Optimiser } from './optimisers';
+import { rateAt, type Schedule } from './schedules';
+
+export interface Pace {
+  /** The model's, for messages. */
+  path: string;
+  steps: number;
+  optimiser: Optimiser;
+  schedule: Schedule;
+  /** Gradients are scaled down together where their joint norm is larger than this. */
+  largestNorm?: number;
+}
+
+export interface Descent extends Pace {
+  /** They are changed in place. */
+  parameters: Float32Array[];
+  /** The loss at the parameters as they stand, and a gradient for each. */
+  slope(step: number): Promise<{ loss: number; gradients: Float32Array[] }>;
+}
+
+export class DivergedError extends InputError {
+  constructor(path: string, problem: string) {
+    super(path, problem, 'Lower the learning rate, and check the model and the data for NaN.');
+  }
+}
+
+/** A loss that stays this many times above the first, for this many steps, will not come back. */
+const RUNAWAY = { factor: 1e4, steps: 20 };
+
+export function checkPace({
+  steps,
+  schedule: { rate, warmup = 0 },
+  largestNorm = Infinity,
+}: Pace): void {
+  const demand = (holds: boolean, name: string, value: number, wanted: string): void => {
+    if (!holds) throw new InputError(name, `It is ${value}.`, `Give ${wanted}.`);
+  };
+  demand(Number.isInteger(steps) && steps > 0, 'steps', steps, 'a whole number above 0');
+  demand(Number.isFinite(rate) && rate > 0, 'learning rate', rate, 'a number above 0');
+  demand(
+    warmup >= 0 && warmup < steps,
+    'warm-up',
+    warmup,
+    `a number of steps from 0 to ${steps - 1}`,
+  );
+  demand(largestNorm > 0, 'largest gradient norm', largestNorm, 'a number above 0');
+}
+
+function jointNorm(gradients: Float32Array[]): number {
+  let sum = 0;
+  for (const values of gradients) {
+    for (let index = 0; index < values.length; index++) sum += values[index] * values[index];
+  }
+  return Math.sqrt(sum);
+}
+
+function scaleAll(gradients: Float32Array[], factor: number): void {
+  for (const values of gradients) {
+    for (let index = 0; index < values.length; index++) values[index] *= factor;
+  }
+}
+
+function hasRunAway(losses: number[]): boolean {
+  const [first] = losses;
+  return (
+    first > 0 &&
+    losses.length > RUNAWAY.steps &&
+    losses.slice(-RUNAWAY.steps).every((loss) => loss > RUNAWAY.factor * first)
+  );
+}
+
+/** Returns the loss curve: each step's loss, before its update. */
+export async function descend(descent: Descent, context: Context): Promise<number[]> {
+  checkPace(descent);
+  const { path, parameters, steps, largestNorm = Infinity } = descent;
+  const updates = parameters.map(({ length }) => descent.optimiser(length));
+  const losses: number[] = [];
+  for (let step = 0; step < steps; step++) {
+    await pause(context);
+    const { loss, gradients } = await descent.slope(step);
+    const norm = jointNorm(gradients);
+    if (!Number.isFinite(loss + norm))
+      throw new DivergedError(path, `The loss or its gradient is not finite at step ${step + 1}.`);
+    losses.push(loss);
+    if (hasRunAway(losses))
+      throw new DivergedError(
+        path,
+        `Training diverged: by step ${step + 1} the loss had run away.`,
+      );
+    if (norm > largestNorm) scaleAll(gradients, largestNorm / norm);
+    const rate = rateAt(descent.schedule, step, steps);
+    updates.forEach((update, at) => update(parameters[at], gradients[at], rate));
+  }
+  if (!Number.isFinite(jointNorm(parameters)))
+    throw new DivergedError(path, 'The last step of training left weights that are not finite.');
+  return losses;
+}
