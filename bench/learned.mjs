@@ -24,14 +24,15 @@ function measure(suite, { method, settings }, seed) {
   // An empty cache, so that nothing is resumed.
   process.env.WEIGHTSMITH_CACHE = pathOf(suite, 'merged-cache');
   try {
-    const { seconds, megabytes, stdout } = timeCli(
+    const { seconds, megabytes, stdout, stderr } = timeCli(
       ...['merge', '--method', method, '--base', pathOf(suite, 'base')],
       ...experts.flatMap(({ folder, tune, test }) => [folder, '--data', tune, '--test-data', test]),
       ...setFlags({ tune_samples: SUITES[suite].settings.tune_samples, ...settings }),
       ...['--seed', String(seed), '--out', out, '--force', '--json'],
     );
     const { accuracy, parameters, warnings } = JSON.parse(stdout);
-    return { seconds, megabytes, accuracy, parameters, warnings, hardware: hardware() };
+    const [, forecast] = /takes (roughly .*?) on two/.exec(stderr) ?? [];
+    return { seconds, forecast, megabytes, accuracy, parameters, warnings, hardware: hardware() };
   } finally {
     for (const path of [out, process.env.WEIGHTSMITH_CACHE])
       rmSync(path, { recursive: true, force: true });
@@ -67,7 +68,7 @@ for (let seed = 0; seed < Number(values.seeds); seed++) {
       mkdirSync(dirname(path), { recursive: true });
       writeFileSync(path, JSON.stringify(run));
       console.log(
-        `${suite}, ${row.id}, seed ${seed}: PRR ${(100 * run.accuracy.prr).toFixed(1)} in ${Math.round(run.seconds)} s`,
+        `${suite}, ${row.id}, seed ${seed}: PRR ${(100 * run.accuracy.prr).toFixed(1)} in ${Math.round(run.seconds)} s (${run.forecast})`,
       );
     }
   }

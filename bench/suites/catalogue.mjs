@@ -53,8 +53,6 @@ export const ROWS = [
   })),
 ];
 
-const WITH_ATTENTION = ['text', 'vit'];
-
 /** The merges that learn. A row with `suites` runs only on those. */
 export const LEARNED = [
   { id: 'regmean', drawsNothing: true },
@@ -65,16 +63,16 @@ export const LEARNED = [
   { id: 'react', drawsNothing: true },
   { id: 'mass', isStatic: false },
   { id: 'tak' },
-  { id: 'tak-plain', settings: { beta: 0 }, suites: WITH_ATTENTION },
+  { id: 'tak-plain', settings: { beta: 0 }, suites: ['vit'] },
   {
     id: 'tak-linearised',
     settings: { regime: 'linearised' },
-    suites: WITH_ATTENTION,
+    suites: ['vit'],
     isStatic: false,
   },
   { id: 'tak_retrofit' },
-  { id: 'osrm', suites: WITH_ATTENTION },
-  { id: 'osrm-plain', settings: { avoid: 'nothing' }, suites: WITH_ATTENTION },
+  { id: 'osrm', suites: ['text', 'vit'] },
+  { id: 'osrm-plain', settings: { avoid: 'nothing' }, suites: ['vit'] },
 ].map((row) => ({ ...row, method: row.id.split('-')[0] }));
 
 const VISION = {

@@ -31,8 +31,8 @@ function suiteSection({ suite, baselines, runs }) {
         `${percent(prrOf(own))} ± ${percent(prrMargin(own[0].accuracy))}`,
         ...baselines.map((baseline) => gapTo(baseline, own)),
         own.length > 1 ? bySeed.join(', ') : '',
-        `${Math.round(mean(own.map(({ seconds }) => seconds)))} s`,
-        `${Math.round(worst(own, 'megabytes'))} MB`,
+        `${Math.round(own[0].seconds)} s`,
+        `${Math.round(own[0].megabytes)} MB`,
       ],
     ];
   });
@@ -62,7 +62,12 @@ function targetTable({ runs }) {
     .filter(({ isStatic = true }) => isStatic)
     .sort((a, b) => prrOf(b.runs) - prrOf(a.runs));
   const routed = rows.find(({ method }) => method === 'mass');
-  const [seconds, megabytes] = ['seconds', 'megabytes'].map((key) => worst(runs.flat(), key));
+  const [seconds, megabytes] = ['seconds', 'megabytes'].map((key) =>
+    worst(
+      rows.map((row) => row.runs[0]),
+      key,
+    ),
+  );
   const verdict = (isMet) => (isMet ? 'met' : '**missed**');
   const lines = [
     best && [
@@ -89,9 +94,9 @@ export function learnedPage(measured) {
   const text = measured.find(({ suite }) => suite === 'text');
   return `${HEADINGS.learning}
 
-[These methods](learning.md) at their quick presets, on the suites above, against task arithmetic and TIES as tuned there. Written by \`node bench/learned.mjs\` on ${[...hardware].join('; ')}. It takes the names of suites, and \`--row ID\`.
+[These methods](learning.md) at their quick presets, on the suites above, against task arithmetic and TIES tuned in the same way. The vision suites train a little differently from one machine to the next, so their baselines are measured again here. Written by \`node bench/learned.mjs\` on ${[...hardware].join('; ')}. It takes the names of suites, and \`--row ID\`.
 
-Each run is one \`weightsmith merge\`, which learns from the tuning examples alone, 400 per task. Time and memory are the whole process's, with tuning and scoring. A run under two minutes has three seeds, whose mean is shown; \`regmean\` and \`react\` draw nothing, so they have one. The ± and the bold figures mean what they do above.
+Each run is one \`weightsmith merge\`, which learns from the tuning examples alone, 400 per task. Time and memory are the whole process's at the first seed, with tuning and scoring. A run under two minutes has three seeds, whose mean is shown; \`regmean\` and \`react\` draw nothing, so they have one. The ± and the bold figures mean what they do above.
 
 ${text ? targetTable(text) : ''}
 

@@ -14,7 +14,7 @@ import type { Tensor } from './types';
 export const PARTS_FOLDER = 'weightsmith-parts';
 
 export const PART_VERSION = 1;
-const KEYS = { version: 'weightsmith.part', kind: 'kind', facts: 'facts' };
+const KEYS = { version: 'weightsmith.part', kind: 'weightsmith.kind', facts: 'weightsmith.facts' };
 
 export interface Entry {
   shape: number[];
@@ -47,7 +47,13 @@ export class Part<Facts = Record<string, unknown>> {
   }
 
   floats(name: string, shape?: number[]): Float32Array {
-    return new Float32Array(this.bytesOf(this.tensor(name, shape)));
+    const values = new Float32Array(this.bytesOf(this.tensor(name, shape)));
+    if (!values.includes(NaN)) return values;
+    throw new InputError(
+      this.path,
+      `Its tensor "${name}" holds NaN.`,
+      'It is damaged. Make it again.',
+    );
   }
 
   doubles(name: string, shape?: number[]): Float64Array {
@@ -113,7 +119,7 @@ export async function openPart(path: string, kind: string): Promise<Part> {
   if (metadata.get(KEYS.kind) === kind && isRecord(facts)) return new Part(path, facts, byName);
   throw new InputError(
     path,
-    `This is not a file of ${kind} that Weightsmith wrote.`,
+    `This is not a file of the kind "${kind}" that Weightsmith wrote.`,
     `Look in the ${PARTS_FOLDER} folder of an output.`,
   );
 }

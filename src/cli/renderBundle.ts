@@ -5,7 +5,7 @@ import { bullets, paragraphs, table } from './terminal';
 const LONGEST_EXAMPLE = 60;
 
 export function renderRoutes({ experts, examples, notes }: RouteReport): string {
-  const rows = examples.map(({ example, experts: selected, residuals, answer }) => [
+  const rows = examples.map(({ example, selected, residuals, answer }) => [
     example.replace(/\s+/g, ' ').slice(0, LONGEST_EXAMPLE),
     selected.join(' + '),
     answer ?? '',

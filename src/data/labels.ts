@@ -116,6 +116,8 @@ export function areLabels(target: DataTarget, values: unknown[]): boolean {
   return ![...matchLabels(target, [...new Set(values.map(spelled))]).values()].includes(undefined);
 }
 
+export const LABELS_UNUSED = 'The labels are not used, as the model has no classification head.';
+
 /**
  * Undefined where the data has no labels, or the model no classes.
  * @param placeOf Where a label is, to start a sentence: "Line 3".
@@ -126,7 +128,7 @@ export function resolveLabels(
   placeOf: (index: number) => string,
 ): Int32Array | undefined {
   if (target.task === 'features') {
-    notes.push('The labels are not used, as the model has no classification head.');
+    notes.push(LABELS_UNUSED);
     return undefined;
   }
   const labels = Array.from(values, spelled);

@@ -33,16 +33,20 @@ export interface RouteRequest {
 export interface RoutedExample {
   index: number;
   example: string;
-  /** The selected ones, likeliest first. Its head gives the answer. */
-  experts: string[];
+  /** Experts, the likeliest first. Its head gives the answer. */
+  selected: string[];
   /** For every expert of the bundle. */
   residuals: number[];
-  weights: number[];
+  probabilities: number[];
   /** Null for a model that is no classifier of whole examples. */
   answer: string | null;
 }
 
+export const ROUTE_VERSION = 1;
+
 export interface RouteReport {
+  weightsmith: typeof ROUTE_VERSION;
+  kind: 'route';
   experts: string[];
   threshold: number;
   examples: RoutedExample[];

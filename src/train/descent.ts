@@ -1,6 +1,7 @@
 // The loop that every method which trains goes through.
 import type { Context } from '../compute/context';
 import { pause } from '../compute/pause';
+import { sum } from '../compute/spans';
 import { InputError } from '../protocol/errors';
 import type { Optimiser } from './optimisers';
 import { rateAt, type Schedule } from './schedules';
@@ -13,6 +14,8 @@ export interface Pace {
   schedule: Schedule;
   /** Gradients are scaled down together where their joint norm is larger than this. */
   largestNorm?: number;
+  /** For a loss that cannot run away, such as cross-entropy: how far it may end above twice its first value. */
+  slack?: number;
 }
 
 export interface Descent extends Pace {
@@ -51,11 +54,11 @@ export function checkPace({
 }
 
 function jointNorm(gradients: Float32Array[]): number {
-  let sum = 0;
+  let total = 0;
   for (const values of gradients) {
-    for (let index = 0; index < values.length; index++) sum += values[index] * values[index];
+    for (let index = 0; index < values.length; index++) total += values[index] * values[index];
   }
-  return Math.sqrt(sum);
+  return Math.sqrt(total);
 }
 
 function scaleAll(gradients: Float32Array[], factor: number): void {
@@ -71,6 +74,11 @@ function hasRunAway(losses: number[]): boolean {
     losses.length > RUNAWAY.steps &&
     losses.slice(-RUNAWAY.steps).every((loss) => loss > RUNAWAY.factor * first)
   );
+}
+
+function endsWorse(losses: number[], slack = Infinity): boolean {
+  const last = losses.slice(-Math.ceil(losses.length / 5));
+  return sum(last) / last.length > 2 * losses[0] + slack;
 }
 
 /** Returns the loss curve: each step's loss, before its update. */
@@ -97,5 +105,7 @@ export async function descend(descent: Descent, context: Context): Promise<numbe
   }
   if (!Number.isFinite(jointNorm(parameters)))
     throw new DivergedError(path, 'The last step of training left weights that are not finite.');
+  if (endsWorse(losses, descent.slack))
+    throw new DivergedError(path, 'Training diverged: the loss ended far above where it began.');
   return losses;
 }

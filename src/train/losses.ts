@@ -4,6 +4,9 @@ import { intTensor, type GraphBuilder } from '../graph/builder';
 import { ELEMENT_TYPES } from '../graph/elementTypes';
 import type { HostTensor, Value } from '../graph/types';
 
+/** In nats: what the luck of the batches may add to a cross-entropy. See `Pace.slack`. */
+export const CROSS_ENTROPY_SLACK = 1;
+
 /** A batch's labels as the int64 vector that `crossEntropy` takes. */
 export function labelTensor(labels: Int32Array): HostTensor {
   return intTensor(labels);

@@ -5,8 +5,10 @@ import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { storedComparison } from '../../src/jobs/stored';
 import { readRecipe } from '../../src/jobs/recipe/read';
+import { routeExamples } from '../../src/jobs/bundle/route';
 import { diffModels } from '../../src/jobs/diff';
 import { runRecipe } from '../../src/jobs/run';
+import { learn } from '../learned/support';
 import { context, merge, refusal, vectorStep } from '../support/engine';
 import { readSafetensors, writeSafetensors } from '../support/safetensors';
 import { fixture, readJson, scratch, writeFile } from '../support/scratch';
@@ -102,6 +104,36 @@ test('a recipe with slices, filters, an adapter and a seed still gives the weigh
   );
   expect(Object.keys(now)).toEqual(Object.keys(then));
   for (const name of Object.keys(then)) expect(now[name].values, name).toEqual(then[name].values);
+});
+
+test('a bundle still routes and answers as it did', async () => {
+  const { examples } = await routeExamples(
+    { bundle: frozen('learned', 'mass'), data: frozen('learned', 'a.safetensors') },
+    context,
+  );
+  expect(examples).toMatchObject(
+    readJson(frozen('learned', 'routes.json')).map(({ selected, answer, residuals }) => ({
+      selected,
+      answer,
+      residuals: residuals.map((value) => expect.closeTo(value, 4)),
+    })),
+  );
+});
+
+test.each([
+  ['fda', { anchors: 4, steps: 3, lambda: 0.5 }],
+  ['tak_retrofit', { beta: 1, lambda: 0.5 }],
+])('the parts that %s wrote still give the model that they gave', async (method, parameters) => {
+  const experts = ['a', 'b'].map((name) => ({
+    model: frozen('learned', `${name}.onnx`),
+    data: frozen('learned', `${name}.safetensors`),
+  }));
+  const reuse = frozen('learned', method);
+  const base = frozen('learned', 'base.onnx');
+  const { output } = await learn(method, base, experts, { ...parameters, reuse });
+  expect((await diffModels({ a: output, b: reuse }, context)).overall.relativeError).toBeLessThan(
+    1e-5,
+  );
 });
 
 test('an extracted adapter still gives its fine-tune', async () => {

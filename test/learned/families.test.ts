@@ -212,7 +212,7 @@ describe('BERT with a head for each expert', async () => {
         }),
       };
     });
-    for (const method of ['regmean', 'prodistill', 'tak_retrofit']) {
+    for (const method of ['regmean', 'prodistill', 'tak_retrofit', 'osrm']) {
       const [plain, other] = [
         await learn(method, base, experts, SHORT[method]),
         await learn(method, base, scrambled, SHORT[method]),
@@ -239,6 +239,22 @@ describe('BERT with a head for each expert', async () => {
     );
   });
 
+  test("an OSRM starter is blind to the other task's mean, and not to its own", async () => {
+    const { output } = await learn('osrm', base, experts, { ...SHORT.osrm, ...heads, steps: 0 });
+    const layer = 'encoder.layer.1.attention.self.value';
+    const named = (path, ...parts) =>
+      Object.entries(readSafetensors(join(output, path)).tensors).find(([name]) =>
+        parts.every((part) => name.includes(part)),
+      )[1].values;
+    const starter = named('starters/a/adapter_model.safetensors', layer, 'lora_A');
+    const response = (task) => {
+      const mean = named('weightsmith-parts/osrm.statistics.safetensors', layer, `${task}:`);
+      return Math.abs(mean.reduce((sum, value, at) => sum + value * starter[at], 0));
+    };
+    expect(response('b')).toBeLessThan(1e-5);
+    expect(response('a')).toBeGreaterThan(1e-3);
+  });
+
   test('the routed graph of a transformer routes and answers as the bundle does', async () => {
     const { output: bundle } = await learn('mass', base, experts, { ...heads, top_k: 1 });
     const { output } = await exportBundle(
@@ -253,7 +269,7 @@ describe('BERT with a head for each expert', async () => {
       for (const {
         index,
         residuals,
-        experts: [name],
+        selected: [name],
       } of examples) {
         const row = (key) =>
           intTensor(

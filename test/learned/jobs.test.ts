@@ -2,15 +2,16 @@
 import { existsSync, readdirSync, readFileSync, truncateSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
+import { splitInTwo } from '../../src/evaluate/samples';
 import { floatTensor, GraphBuilder } from '../../src/graph/builder';
-import { checkRecipe } from '../../src/jobs/run';
+import { checkRecipe, runRecipe } from '../../src/jobs/run';
 import { CancelledError } from '../../src/protocol/errors';
 import { mergeRecipe } from '../../src/protocol/recipe';
 import { cli, cliJson, cliRefusal } from '../support/cli';
-import { refusal } from '../support/engine';
+import { context, refusal } from '../support/engine';
 import { noise } from '../support/numbers';
 import { listing, root, scratch } from '../support/scratch';
-import { dataFile, learn, onnxFile, regressionSuite } from './support';
+import { dataFile, learn, onnxFile, regressionSuite, weightsIn } from './support';
 
 const { basePath, tasks } = await regressionSuite();
 const experts = tasks.map(({ entry }) => entry);
@@ -95,7 +96,54 @@ test('a diverging run stops with advice, and leaves nothing', async () => {
   expect([listing(join(out, '..')), journals()]).toEqual([[], []]);
 });
 
-test('the paper preset is longer, and yields to what is set', async () => {
+test('so does one whose loss is bounded', async () => {
+  const parameters = { start: 'base', anchor_steps: 2, steps: 20, learning_rate: 100 };
+  expect(
+    await refusal(learn('fda', basePath, experts, { ...parameters, distance: 'cosine' })),
+  ).toMatch(/ended far above where it began/);
+});
+
+test.each(['regmean', 'prodistill', 'react'])('%s never sees the test half', async (method) => {
+  const { test: held } = splitInTwo(256, 0);
+  const halved = (factor) =>
+    tasks.map(({ entry: { model }, training: { x } }) => {
+      const data = x.data.map((value, at) => (held.includes(at >> 5) ? factor * value : value));
+      return { model, data: dataFile({ x: { ...x, data } }) };
+    });
+  const parameters = method === 'prodistill' ? { epochs: 2 } : {};
+  const [one, other] = [
+    await learn(method, basePath, halved(1), parameters),
+    await learn(method, basePath, halved(-3), parameters),
+  ];
+  expect(await weightsIn(other.output)).toEqual(await weightsIn(one.output));
+  expect(other.accuracy.prr).not.toBe(one.accuracy.prr);
+});
+
+test('a start that learned from the test examples is pointed out', async () => {
+  const halved = experts.map(({ model, data }) => ({ model, data }));
+  const { output } = await learn('regmean', basePath, halved);
+  const warningsWith = async (seed) => {
+    const step = {
+      method: 'react',
+      base: basePath,
+      experts: halved,
+      parameters: { start_model: output },
+    };
+    const request = { recipe: mergeRecipe(step, seed), out: join(scratch(), 'out'), force: false };
+    return (await runRecipe(request, context)).warnings.join();
+  };
+  expect(await warningsWith(1)).toMatch(/now serve as the test.*Use its seed, 0/);
+  expect(await warningsWith(0)).not.toMatch(/now serve as the test/);
+});
+
+test('ReACT says beforehand that it has too few examples', async () => {
+  expect(await check('react', { samples: 8, task: 'classification' })).toMatch(
+    /roughly .* can do harm with fewer than/,
+  );
+  expect(await check('react', { task: 'classification' })).not.toMatch(/can do harm/);
+});
+
+test("the paper preset has the paper's values, and yields to what is set", async () => {
   const { parameters } = await learn('prodistill', basePath, experts, {
     preset: 'paper',
     epochs: 1,
@@ -173,7 +221,7 @@ test('from the command line: a bundle of the sample is built, routed and exporte
     'samples=20',
   );
   expect(examples).toHaveLength(20);
-  expect(names).toEqual(expect.arrayContaining(examples.flatMap((each) => each.experts)));
+  expect(names).toEqual(expect.arrayContaining(examples.flatMap((each) => each.selected)));
   const routed = await cliJson('export-bundle', out, '--out', join(scratch(), 'routed'));
   const scoreOf = async (model) =>
     (await cliJson('evaluate', model, '--data', sample('faded'))).value;

@@ -99,7 +99,7 @@ test('the filter compares a change with the accepted ones alone', () => {
 test('on four regression tasks it routes rightly, and halves the error of TSV-M, which is its first pass', async () => {
   const { graph, basePath, tasks, errorOf } = await regressionSuite();
   const experts = tasks.map(({ entry }) => entry);
-  const report = await learn('mass', basePath, experts, { router: 'w0', redundancy: 2 });
+  const report = await learn('mass', basePath, experts, { router_layer: 'w0', redundancy: 2 });
   expect(report.accuracy.routing.accuracy).toBeGreaterThan(0.95);
   const [firstPass, tsv] = [
     await weightsIn(report.output),
@@ -114,7 +114,7 @@ test('on four regression tasks it routes rightly, and halves the error of TSV-M,
       { bundle: report.output, data: entry.test_data },
       context,
     );
-    for (const names of new Set(examples.map((each) => each.experts.join()))) {
+    for (const names of new Set(examples.map((each) => each.selected.join()))) {
       const selected = names.split(',').map((name) => Number(name.at(-1)));
       const read = await bundle.reader(selected, selected[0], context);
       const { data } = await outputOf(
@@ -123,7 +123,7 @@ test('on four regression tasks it routes rightly, and halves the error of TSV-M,
         test.x,
       );
       const own = data.map((value, at) =>
-        examples[at >> 3].experts.join() === names ? value : test.y.data[at],
+        examples[at >> 3].selected.join() === names ? value : test.y.data[at],
       );
       error += squaredGap({ data: own }, test.y) / squaredGap(test.before, test.y) / 4;
     }
@@ -144,7 +144,7 @@ describe('a bundle of classifiers with heads of their own', async () => {
     exportBundle({ bundle, experts: names, out: join(scratch(), name), force: false }, context);
 
   test('its accuracy counts an example only if both its task and its class are right', () => {
-    const routed = examples.filter((each) => each.experts[0] === 'task2');
+    const routed = examples.filter((each) => each.selected[0] === 'task2');
     const right = routed.filter(({ index, answer }) => answer === String(label.values[index]));
     expect(report.accuracy.tasks[2].result).toBe(right.length / 500);
     expect(report.accuracy.routing.confusion.cells[2][2].value).toBe(routed.length / 500);
@@ -158,7 +158,7 @@ describe('a bundle of classifiers with heads of their own', async () => {
     ).use(async (session) => {
       for (const {
         index,
-        experts: [name],
+        selected: [name],
         residuals,
         answer,
       } of examples.slice(0, 40)) {
@@ -187,8 +187,20 @@ describe('a bundle of classifiers with heads of their own', async () => {
 
   test('examples that share a task are routed once', async () => {
     const together = await routeExamples({ bundle, data, parameters: { together: true } }, context);
-    expect(new Set(together.examples.map((each) => each.experts.join()))).toEqual(
+    expect(new Set(together.examples.map((each) => each.selected.join()))).toEqual(
       new Set(['task2']),
+    );
+  });
+
+  test.each([
+    ['task0.pieces.safetensors', 'task1.pieces.safetensors'],
+    ['../model.onnx', 'task1.graph.onnx'],
+  ])('%s in place of %s is refused', async (from, to) => {
+    const mixed = join(scratch(), 'mixed');
+    cpSync(bundle, mixed, { recursive: true });
+    cpSync(...[from, to].map((file) => join(mixed, 'weightsmith-parts', file)));
+    expect(await refusal(routeExamples({ bundle: mixed, data }, context))).toMatch(
+      `${to}: It belongs to another expert`,
     );
   });
 

@@ -136,7 +136,7 @@ test('pooling averages A and sums B', async () => {
     { a: factor([[1]]), b: factor([[2]]) },
     { a: factor([[3]]), b: factor([[4]]) },
   ];
-  expect((await driftOf(context, pooled(tasks, [7, 7]), fromRows([[1]]))).drift).toBe(12);
+  expect((await driftOf(context, pooled(tasks, [1, 3]), fromRows([[1]]))).drift).toBe(15);
 });
 
 test('diagonal blocks act as the matrix that holds them', async () => {

@@ -22,7 +22,7 @@ const FORMS = [
 
 function Routes({ report: { experts, examples, threshold } }: { report: RouteReport }): VNode {
   const [chosen, setChosen] = useState(0);
-  const { residuals, weights, example } = examples[chosen] ?? examples[0];
+  const { residuals, probabilities, example } = examples[chosen] ?? examples[0];
   const bars = { kind: 'bars', labels: experts, categorical: true } as const;
   return (
     <>
@@ -41,7 +41,7 @@ function Routes({ report: { experts, examples, threshold } }: { report: RouteRep
                 <td title={each.example}>
                   <button onClick={() => setChosen(at)}>{each.example}</button>
                 </td>
-                <td>{each.experts.join(' + ')}</td>
+                <td>{each.selected.join(' + ')}</td>
                 <td>{each.answer}</td>
               </tr>
             ))}
@@ -64,7 +64,7 @@ function Routes({ report: { experts, examples, threshold } }: { report: RouteRep
             title: 'Weights',
             axis: `Selected from ${formatPercent(threshold, 0)}`,
             format: 'percent',
-            values: weights,
+            values: probabilities,
           }}
         />
       </div>

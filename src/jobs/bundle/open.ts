@@ -1,5 +1,6 @@
 // A MASS bundle, read from its folder alone.
-import { join } from 'node:path';
+import { readFileSync } from 'node:fs';
+import { basename, dirname, join } from 'node:path';
 import * as z from 'zod/mini';
 import { checkSideFile } from '../../checkpoint/confinement';
 import { isFile } from '../../checkpoint/files';
@@ -18,6 +19,7 @@ import type { WeightReader } from '../../methods/merge/learned/lesson';
 import {
   Assembler,
   BUNDLE,
+  digestOf,
   graphFile,
   PIECES,
   residualsAt,
@@ -31,6 +33,7 @@ import { TASKS } from '../running/options';
 
 const size = z.int().check(z.positive());
 const factsSchema = z.object({
+  id: z.string(),
   matrices: z.array(
     z.tuple([z.string(), z.object({ outputs: size, inputs: size, isTransposed: z.boolean() })]),
   ),
@@ -41,6 +44,7 @@ const factsSchema = z.object({
       z.object({
         name: z.string().check(z.regex(/^[\p{L}\p{N}._-]+$/u)),
         task: z.enum(TASKS),
+        graph: z.string(),
         config: z.optional(z.record(z.string(), z.unknown())),
       }),
     )
@@ -145,7 +149,21 @@ async function readGraph(path: string, isWeight: (name: Value) => boolean): Prom
   };
 }
 
+function foreign(path: string): InputError {
+  return new InputError(
+    path,
+    'It belongs to another expert or another merge, or was changed.',
+    'Restore the folder as it was written, or merge the experts again.',
+  );
+}
+
 export async function openBundle(model: Checkpoint): Promise<Bundle> {
+  if (basename(model.folder) === PARTS_FOLDER)
+    throw new InputError(
+      model.path,
+      'This is one part of a bundle.',
+      `Name ${dirname(model.folder)}.`,
+    );
   const pathOf = (file: string): string => {
     const path = join(model.folder, PARTS_FOLDER, file);
     if (!isFile(path))
@@ -159,16 +177,33 @@ export async function openBundle(model: Checkpoint): Promise<Bundle> {
   };
   const base = await openPart(pathOf(BUNDLE.file), BUNDLE.kind);
   const { data: facts } = factsSchema.safeParse(base.facts);
-  if (!facts?.matrices.some(([name]) => name === facts.router.layer))
-    throw new InputError(base.path, 'Its settings are damaged.', 'Merge the experts again.');
+  const damaged = new InputError(
+    base.path,
+    'Its settings are damaged.',
+    'Merge the experts again.',
+  );
+  const routed = facts?.matrices.find(([name]) => name === facts.router.layer);
+  if (!facts || !routed) throw damaged;
   checkMemory(model, COPIES.running + KEPT_MODELS);
   const [parts, experts]: [Part[], BundledExpert[]] = [[], []];
   for (const expert of facts.experts) {
     const part = await openPart(pathOf(fileFor(expert, PIECES)), PIECES);
     const path = pathOf(graphFile(expert));
+    if (part.facts.bundle !== facts.id || part.facts.expert !== expert.name)
+      throw foreign(part.path);
+    if (digestOf(readFileSync(path)) !== expert.graph) throw foreign(path);
     const graph = await readGraph(path, (name) => base.tensors.has(name) || part.tensors.has(name));
     parts.push(part);
     experts.push({ ...expert, path, graph });
   }
-  return new Bundle(model, facts, base, parts, experts);
+  const bundle = new Bundle(model, facts, base, parts, experts);
+  const { input, rank } = facts.router;
+  const [{ graph }] = experts;
+  const values = [
+    ...graph.inputs.map(({ name }) => name),
+    ...graph.nodes.flatMap((x) => x.outputs),
+  ];
+  const isShort = parts.some((_, at) => bundle.assembler.piece(at, ...routed).values.length < rank);
+  if (isShort || !values.includes(input)) throw damaged;
+  return bundle;
 }

@@ -3,6 +3,7 @@ import { groupBy } from '../../analysis/modules';
 import { isRecord } from '../../checkpoint/files';
 import type { Context } from '../../compute/context';
 import { sum } from '../../compute/spans';
+import { LABELS_UNUSED } from '../../data/labels';
 import { openDataset } from '../../data/open';
 import { predict } from '../../evaluate/predict';
 import { allOf, spread } from '../../evaluate/samples';
@@ -10,7 +11,7 @@ import { routeBy } from '../../methods/merge/learned/mass/router';
 import { predictorOn } from '../../methods/merge/learned/scoring';
 import { resolveParameters } from '../../methods/parameters';
 import { InputError } from '../../protocol/errors';
-import type { RouteReport, RouteRequest } from '../../protocol/learned';
+import { ROUTE_VERSION, type RouteReport, type RouteRequest } from '../../protocol/learned';
 import { ProgressMeter } from '../../protocol/progress';
 import { openModel } from '../models';
 import { ROUTE_OPTIONS, type RunOptions } from '../running/options';
@@ -64,16 +65,20 @@ export async function routeExamples(request: RouteRequest, context: Context): Pr
     for (const { index, predicted } of examples) answers.set(index, className(head, predicted[0]));
   }
   return {
+    weightsmith: ROUTE_VERSION,
+    kind: 'route',
     experts: experts.map(({ name }) => name),
     threshold: facts.router.threshold,
     examples: routes.map(({ index, selected, residuals: own, weights }) => ({
       index,
       example: data.describe(index),
-      experts: selected.map((expert) => experts[expert].name),
+      selected: selected.map((expert) => experts[expert].name),
       residuals: own,
-      weights,
+      probabilities: weights,
       answer: answers.get(index) ?? null,
     })),
-    notes: data.notes,
+    notes: data.notes.map((note) =>
+      note === LABELS_UNUSED ? 'Routing does not use the labels.' : note,
+    ),
   };
 }

@@ -13,6 +13,7 @@ import type { Checkpoint, Tensor } from '../../checkpoint/types';
 import { differByVocabulary, unequalVocabularies } from '../../checkpoint/vocabulary';
 import { isFloat } from '../../compute/dtypes';
 import { InputError } from '../../protocol/errors';
+import { LINEARISED_KEY } from '../../protocol/recipe';
 import { formatList, formatNumber, formatShape, plural } from '../../protocol/format';
 import { reconcileVocabulary, similarity, UNRELATED_BELOW } from './kinship';
 import type { MergeOptions } from './options';
@@ -43,6 +44,12 @@ export interface AlignmentRules {
 
 export function checkMergeable(checkpoint: Checkpoint): void {
   const { path } = checkpoint;
+  if (checkpoint.metadata.has(LINEARISED_KEY))
+    throw new InputError(
+      path,
+      'It was trained in linearised form, so its weights are not those of an ordinary model.',
+      'Make it again with regime=ordinary.',
+    );
   const evidence = signOfQuantization(checkpoint);
   if (evidence) {
     throw new InputError(

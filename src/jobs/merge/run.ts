@@ -135,6 +135,15 @@ export async function prepareMerge(
       if (changed) throw changedError(changed.path);
       const report = reportOf(plan, recipe, counts, output.notes);
       const charts = [...(learning?.charts ?? []), ...report.charts];
+      const isRuined =
+        learning &&
+        accuracy?.tasks.every(({ metric, base, result }) =>
+          base === null ? false : metric === 'perplexity' ? result > base : result < base,
+        );
+      if (isRuined)
+        report.warnings.push(
+          'The result scores below the base on every task. Lower the learning rate, or give more examples.',
+        );
       return { ...report, charts, accuracy, tuning, learning: learning?.figures };
     },
   };

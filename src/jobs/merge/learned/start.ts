@@ -62,6 +62,8 @@ export async function planStart(
       `The start, ${model ?? id}, has nothing to scale.`,
       'Leave it unset.',
     );
+  if (model !== undefined && step.parameters?.start !== undefined)
+    throw parameterError('start', 'start_model takes its place.', 'Leave one of the two unset.');
   if (model !== undefined) return finishedModel(plan, model);
   if (!method) return { tensors: new Map(plan.lineup.merged.map((each) => [each, each.base])) };
 

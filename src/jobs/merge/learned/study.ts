@@ -1,8 +1,6 @@
 // Checks a merge that learns, says what it will take, and runs it.
-import { createHash } from 'node:crypto';
 import { readdirSync } from 'node:fs';
 import { join } from 'node:path';
-import { version } from '../../../../package.json';
 import { isFile, statIfPresent } from '../../../checkpoint/files';
 import { openCheckpoint } from '../../../checkpoint/open';
 import { PARTS_FOLDER } from '../../../checkpoint/parts';
@@ -12,13 +10,14 @@ import type { Context } from '../../../compute/context';
 import { sum } from '../../../compute/spans';
 import { multiplicationsPerExample } from '../../../methods/merge/learned/activations';
 import type { LearnedMethod } from '../../../methods/merge/learned/define';
-import type { Cost, Learned, Studio } from '../../../methods/merge/learned/lesson';
+import type { Learned, Studio } from '../../../methods/merge/learned/lesson';
 import type { Tuning } from '../../../protocol/accuracy';
 import { InputError } from '../../../protocol/errors';
-import { formatDuration, plural } from '../../../protocol/format';
 import type { ParameterValues } from '../../../protocol/methods';
 import type { MergeStep } from '../../../protocol/recipe';
 import { DivergedError } from '../../../train/descent';
+import { forecastOf, secondsOf } from '../../learning/forecast';
+import { Journal } from '../../learning/journal';
 import { checkMemory, COPIES, fitsInMemory } from '../../running/memory';
 import { filesOf, stampsOf } from '../../running/stamps';
 import type { MergedTensor } from '../lineup';
@@ -28,17 +27,9 @@ import { dataFilesOf, openTrials, type Trial } from '../measured/trials';
 import { tune, withParameters } from '../measured/tuning';
 import { planMerge, type MergePlan } from '../plan';
 import { deliver } from './deliver';
-import { Journal } from './journal';
+import { leakWarnings } from './leaks';
 import { openLesson, type OpenLesson } from './lesson';
 import { planStart, startByMethod, startFromTensors, type Started, type Starting } from './start';
-
-/** Measured over whole merges on two cores. */
-const PER_SECOND = { multiplications: 45e9, updates: 70e6 };
-const LEAST_SECONDS = 2;
-
-function secondsOf({ multiplications, updates = 0 }: Cost): number {
-  return multiplications / PER_SECOND.multiplications + updates / PER_SECOND.updates;
-}
 
 /** Of tuning the start, and of measuring the result. */
 function examplesRun({ parameters }: MergePlan, starting: Starting, trials: Trial[]): number {
@@ -125,12 +116,12 @@ export async function prepareLearning(
     ...models.flatMap(filesOf),
     ...(inputs.base?.stamps.keys() ?? []),
   ]);
-  const key = JSON.stringify([version, step, plan.seed, canRunWhole, stamps]);
-  const journal = new Journal(createHash('sha256').update(key).digest('hex').slice(0, 32));
+  const journal = new Journal([step, plan.seed, canRunWhole, stamps]);
+  const leaks = await leakWarnings(plan, trials);
   const finished = journal.finishedStages();
   const forward = await multiplicationsPerExample(lesson.experts, probing);
   const running = canRunWhole ? examplesRun(plan, starting, trials) * forward : 0;
-  const seconds = LEAST_SECONDS + secondsOf(course.cost) + secondsOf({ multiplications: running });
+  const seconds = secondsOf(course.cost, { multiplications: running });
 
   async function begin(
     stage: Studio['stage'],
@@ -182,7 +173,7 @@ export async function prepareLearning(
                 'The whole model does not fit in memory, so nothing was tuned and accuracy was not measured.',
               ]),
         ],
-        warnings: [...plan.warnings, ...(learned.warnings ?? [])],
+        warnings: [...plan.warnings, ...(learned.warnings ?? []), ...leaks],
       },
       tuning: started.tuning,
       learning: {
@@ -199,7 +190,9 @@ export async function prepareLearning(
 
   return {
     files,
-    forecast: `${method.title} takes roughly ${formatDuration(seconds)} on two cores.${finished > 0 ? ` It goes on from ${plural(finished, 'stage')} that an earlier run finished.` : ''}`,
+    forecast: [forecastOf(method.title, seconds, finished), course.caution]
+      .filter(Boolean)
+      .join(' '),
     learn,
     measure: async (output, context) =>
       canRunWhole && trials.length > 0

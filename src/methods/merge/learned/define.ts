@@ -1,5 +1,6 @@
 // Declares a merge that runs the models. Its code is loaded only when it is used.
 import type { MethodInfo, ParameterSpec, ParameterValues } from '../../../protocol/methods';
+import { choice, count, withPresets, type Presets } from '../../learning';
 import type { ResolvedParameters } from '../../parameters';
 import { defineMerge, type MergeMethod } from '../define';
 import { weightedSum } from '../weighting';
@@ -38,26 +39,6 @@ export function isLearned(method: MergeMethod): method is LearnedMethod {
   return method.learns === true;
 }
 
-const PRESETS = ['quick', 'paper'] as const;
-type Presets = Record<(typeof PRESETS)[number], ParameterValues>;
-
-const PRESET: ParameterSpec = {
-  name: 'preset',
-  help: "Fills in what you leave unset: quick for a few cores, or the paper's settings.",
-  type: 'text',
-  choices: [...PRESETS],
-  default: 'quick',
-  prominent: true,
-};
-
-function withPresetValues(spec: ParameterSpec, { quick, paper }: Presets): ParameterSpec {
-  const values = [
-    spec.name in quick && `Quick: ${quick[spec.name]}.`,
-    spec.name in paper && `Paper: ${paper[spec.name]}.`,
-  ];
-  return { ...spec, help: [spec.help, ...values].filter(Boolean).join(' ') };
-}
-
 export function defineLearned<Parameters>({
   presets,
   needs,
@@ -76,7 +57,7 @@ export function defineLearned<Parameters>({
     ...declaration,
     learns: true,
     needs: { base: true, fisher: false, experts: { min: 2 }, ...needs },
-    parameters: [PRESET, ...parameters.map((spec) => withPresetValues(spec, presets))],
+    parameters: withPresets(parameters, presets),
     space: 'changes',
     winner: 'largest',
     settle(given, experts, notes) {
@@ -91,18 +72,6 @@ export function defineLearned<Parameters>({
         chunk.experts.pointers.map(() => 1),
       ),
   });
-}
-
-export function count(name: string, help: string, min = 1): ParameterSpec {
-  return { name, help, type: 'integer', min };
-}
-
-export function positive(name: string, help: string): ParameterSpec {
-  return { name, help, type: 'number', above: 0 };
-}
-
-export function choice(name: string, help: string, choices: string[]): ParameterSpec {
-  return { name, help, type: 'text', choices, default: choices[0] };
 }
 
 export const SAMPLES = count('samples', 'Examples per expert to learn from.');

@@ -1,6 +1,6 @@
 // The examples that a method learns from, in batches, with their padding told apart.
 import { matrixOf, type Matrix } from '../../../compute/linalg';
-import { randomFrom, reshuffled, seedFor } from '../../../compute/random';
+import { randomFrom, reshuffled, seedFor, shuffled } from '../../../compute/random';
 import type { Batch, Dataset } from '../../../data/types';
 import { spread } from '../../../evaluate/samples';
 import { floatTensor, type GraphBuilder } from '../../../graph/builder';
@@ -53,6 +53,11 @@ export async function batchesOf({ data, indices }: Examples, most?: number): Pro
   const batches: Batch[] = [];
   for await (const batch of data.batches(indices, most)) batches.push(batch);
   return batches;
+}
+
+/** Data is often sorted by class, and a batch of one class is a poor one to train on. */
+export function mixed({ data, indices }: Examples, seed: number): Examples {
+  return { data, indices: shuffled(indices, randomFrom(seedFor(seed, 'members'))) };
 }
 
 /** Counts the filler that a model with a fixed batch size gets. */
@@ -136,9 +141,11 @@ export async function labelledFeeds(
   size: number,
   seed: number,
 ): Promise<Generator<Feeds, never>> {
-  const feeds = (await batchesOf(examples, size)).map(({ feeds, labels = new Int32Array() }) => ({
-    ...feeds,
-    [LABELS]: labelTensor(labels),
-  }));
+  const feeds = (await batchesOf(mixed(examples, seed), size)).map(
+    ({ feeds, labels = new Int32Array() }) => ({
+      ...feeds,
+      [LABELS]: labelTensor(labels),
+    }),
+  );
   return reshuffled(feeds, randomFrom(seedFor(seed, 'order')));
 }

@@ -43,6 +43,7 @@ export interface Fitting {
   steps: number;
   rate: number;
   adam?: AdamSettings;
+  slack?: number;
   /** Is told each expert's loss. */
   onStep(losses: number[]): void;
 }
@@ -157,7 +158,7 @@ export async function fitBlock(
   const objective = (builder: GraphBuilder): Value => jointLoss(builder, block, fitting);
   const differentiation = { path, graph: withPorts(block, upcoming[0]), objective, sources: names };
   const optimiser = adamOnCoefficients({ origin, directions, coefficients }, fitting.adam);
-  const pace = { path, steps, optimiser, schedule: { rate } };
+  const pace = { path, steps, optimiser, schedule: { rate }, slack: fitting.slack };
   await withSlopes(differentiation, fitting.frozen, context, (slopes) =>
     descend({ ...pace, parameters: [weights], slope: () => slopeOf(slopes) }, context),
   );

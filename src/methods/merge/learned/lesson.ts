@@ -8,6 +8,7 @@ import type { Graph, Task, Value, Weights } from '../../../graph/types';
 import type { Chart } from '../../../protocol/charts';
 import type { ParameterValues } from '../../../protocol/methods';
 import type { Adapter } from '../../../train/lora';
+import type { Cost, Stage } from '../../learning';
 
 export type WeightReader = (name: Value) => Float32Array;
 
@@ -43,15 +44,7 @@ export interface Studio extends Lesson {
   readStart(name: Value): Promise<Float32Array>;
   /** What the starting merge scaled the summed changes by, if that is all it did. */
   startScale?: number;
-  /**
-   * Does a part of the work and puts its result on disk. If an interrupted run of the same job
-   * got that far, its result is used, and `onResumed` is called instead.
-   */
-  stage<Facts>(
-    name: string,
-    work: () => Contents<Facts> | Promise<Contents<Facts>>,
-    onResumed?: () => void,
-  ): Promise<Part<Facts>>;
+  stage: Stage;
 }
 
 /** A file for the output's folder of parts. */
@@ -83,15 +76,10 @@ export interface Learned {
   warnings?: string[];
 }
 
-/** Known before any work. */
-export interface Cost {
-  multiplications: number;
-  /** Numbers that an optimiser moves, summed over its steps. */
-  updates?: number;
-}
-
 export interface Course {
   cost: Cost;
+  /** Said with the estimate, while there is still time to stop. */
+  caution?: string;
   run(studio: Studio): Promise<Learned>;
 }
 

@@ -1,12 +1,5 @@
-import {
-  BASE,
-  choice,
-  chosenStart,
-  count,
-  defineLearned,
-  positive,
-  START_PARAMETERS,
-} from '../define';
+import { choice, count, positive } from '../../../learning';
+import { BASE, chosenStart, defineLearned, START_PARAMETERS } from '../define';
 import type { FdaParameters } from './learn';
 
 export const fda = defineLearned<FdaParameters>({

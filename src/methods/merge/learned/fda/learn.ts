@@ -1,4 +1,5 @@
 // For each block: anchors for every expert, then the merged block trained to imitate them there.
+import { isRecord } from '../../../../checkpoint/files';
 import type { Contents, Entry, Part } from '../../../../checkpoint/parts';
 import { gaussians, randomFrom, reshuffled, seedFor } from '../../../../compute/random';
 import { sum } from '../../../../compute/spans';
@@ -45,6 +46,12 @@ export interface FdaParameters extends StartParameters {
 const KIND = 'anchors';
 /** Forward passes that a step of shaping comes to, and that training takes for each expert. */
 const PASSES = { shaping: 10, training: 3 };
+
+/** Training is full-batch, so only rounding is left to chance. */
+const SLACK = 1e-3;
+const SHAPING_SETTINGS = ['init', 'sigma', 'anchor_steps', 'anchor_rate', 'distance'] as const;
+/** What a step costs however small its block is, in multiplications. */
+const PER_PASS = 15e6;
 
 /** A block, with its inputs and the layers whose rows can serve as its anchors. */
 interface Site {
@@ -161,6 +168,7 @@ class Anchoring {
         batches,
         steps: parameters.steps,
         rate: parameters.learning_rate,
+        slack: SLACK,
         onStep: (losses) => meter.record(losses, PASSES.training * anchors.length),
       },
       studio.context,
@@ -254,7 +262,19 @@ function sitesOf({ experts }: Lesson, blocks: TrainableBlock[], probed: Feeds[])
 function multiplicationsOf({ trainable, like }: Site): number {
   const { shape, data } = like[trainable.block.input];
   const width = shape[shape.length > 3 ? 1 : shape.length - 1];
-  return ((trainable.size * data.length) / width) * (1 + PER_OUTPUT / width);
+  return PER_PASS + ((trainable.size * data.length) / width) * (1 + PER_OUTPUT / width);
+}
+
+function checkWhole(part: Part, sites: Site[]): void {
+  const { cost } = part.facts;
+  for (const site of sites)
+    if (!Array.isArray(cost) || cost[site.index] !== null)
+      for (const name of entryNames(site)) part.tensor(name);
+}
+
+function reuseNote({ name }: Expert, { facts }: Part): string {
+  const used = Object.entries(isRecord(facts.settings) ? facts.settings : {});
+  return `The anchors of ${name} were reused, as they were shaped with ${used.map((pair) => pair.join('=')).join(', ')}.`;
 }
 
 export const teach: Teacher<FdaParameters> = async (lesson, given, probing) => {
@@ -279,6 +299,8 @@ export const teach: Teacher<FdaParameters> = async (lesson, given, probing) => {
   for (const { read } of experts)
     identities.push({ base, expert: await fingerprint(trained, read), shapes });
   const reused = await findReusable(given.reuse, experts, KIND, identities);
+  const settings = Object.fromEntries(SHAPING_SETTINGS.map((name) => [name, parameters[name]]));
+  for (const part of reused) if (part) checkWhole(part, sites);
   const shaping = experts.filter((_, at) => !reused[at]).length * given.anchor_steps;
   const passes = shaping * PASSES.shaping + given.steps * experts.length * PASSES.training;
 
@@ -319,6 +341,7 @@ export const teach: Teacher<FdaParameters> = async (lesson, given, probing) => {
     const files = experts.map((expert, at) => {
       const facts = {
         ...identities[at],
+        settings: reused[at]?.facts.settings ?? settings,
         blocks: labels,
         cost: labels.map((_, block) => figure(block, at, 'cost')),
         meanCosine: cosines.map((row) => row[at]),
@@ -331,6 +354,7 @@ export const teach: Teacher<FdaParameters> = async (lesson, given, probing) => {
       weights: fits,
       files,
       chosen: { distance: parameters.distance },
+      notes: reused.flatMap((part, at) => (part ? reuseNote(experts[at], part) : [])),
       figures: { blocks: labels.map((block, at) => ({ block, meanCosines: cosines[at] })) },
       charts: chartsOf(
         namesOf(lesson),

@@ -1,4 +1,5 @@
 // A routed merge: the base, each expert's pieces and head, and how an input picks among them.
+import { createHash } from 'node:crypto';
 import type { Entry, Part } from '../../../../checkpoint/parts';
 import type { Context } from '../../../../compute/context';
 import { addScaled, matrixOf, type Matrix } from '../../../../compute/linalg';
@@ -11,9 +12,13 @@ import { asMatrix, asStored } from '../layers';
 import { addMerged, type Piece } from './pieces';
 import { residualsOf, type RouterSettings } from './router';
 
-export const BUNDLE = { file: 'mass.bundle.safetensors', kind: 'MASS bundle' };
+export const BUNDLE = { file: 'mass.bundle.safetensors', kind: 'mass_bundle' };
 export const PIECES = 'pieces';
 export const graphFile = ({ name }: { name: string }): string => `${name}.graph.onnx`;
+
+export function digestOf(bytes: Uint8Array): string {
+  return createHash('sha256').update(bytes).digest('hex');
+}
 
 export type MatrixLayout = Sides & { isTransposed: boolean };
 
@@ -34,7 +39,10 @@ export interface Assembly {
 }
 
 export interface BundleFacts extends Assembly {
-  experts: { name: string; task: Task; config?: Record<string, unknown> }[];
+  /** Each expert's file of pieces repeats it, so that those of another merge are noticed. */
+  id: string;
+  /** `graph` is the digest of its graph's file. */
+  experts: { name: string; task: Task; config?: Record<string, unknown>; graph: string }[];
   /** Tensors of the model beside it that are copies of a merged weight. */
   copies: [string, Value][];
   router: RoutingPoint & RouterSettings;

@@ -1,4 +1,5 @@
-import { count, defineLearned, positive, SAMPLES } from '../define';
+import { count, positive } from '../../../learning';
+import { defineLearned, SAMPLES } from '../define';
 import type { MassParameters } from './learn';
 
 export const mass = defineLearned<MassParameters>({
@@ -19,7 +20,7 @@ export const mass = defineLearned<MassParameters>({
       'The most directions that an expert keeps of a matrix. Unset in the paper preset: an equal share of the full rank.',
     ),
     {
-      name: 'router',
+      name: 'router_layer',
       help: 'The linear layer whose input is routed on. By default the best on the data, or without data the MLP at 80% of the depth.',
       type: 'text',
     },

@@ -29,11 +29,12 @@ import {
   type Studio,
   type Teacher,
 } from '../lesson';
-import { fileFor } from '../reuse';
+import { fileFor, fingerprint } from '../reuse';
 import {
   Assembler,
   BUNDLE,
   changeName,
+  digestOf,
   graphFile,
   pieceEntries,
   PIECES,
@@ -48,7 +49,7 @@ import { routeBy, type RouterSettings } from './router';
 export interface MassParameters extends RouterSettings {
   lambda: number;
   max_rank?: number;
-  router?: string;
+  router_layer?: string;
   samples: number;
   redundancy: number;
   orthogonalise: boolean;
@@ -93,7 +94,7 @@ function routableLayers(
     const named = layers.filter(({ name, module }) => [name, module].includes(wanted));
     if (named.length > 0) return named;
     const advice = `Give one of ${formatList(layers.map(({ module }) => module))}.`;
-    throw parameterError('router', `"${wanted}" is not a merged linear layer.`, advice);
+    throw parameterError('router_layer', `"${wanted}" is not a merged linear layer.`, advice);
   }
   const segments = segmentsOf(model.graph);
   const firsts = segments
@@ -131,12 +132,24 @@ function cosinesOf(products: number[][]): number[][] {
   );
 }
 
+function nowhereToRoute({ path }: Expert): InputError {
+  return new InputError(
+    path,
+    'No layer that MASS could route on was changed by every expert.',
+    'Name another with router_layer=<module>, or use a static merge.',
+  );
+}
+
 export const teach: Teacher<MassParameters> = async (lesson, parameters, probing) => {
   const { experts, merged } = lesson;
   const [model] = experts;
   const { max_rank: cap, lambda, orthogonalise, threshold, top_k, temperature } = parameters;
   const matrices = matricesOf(lesson);
-  const layers = routableLayers(model, matrices, parameters.router);
+  const layers = routableLayers(model, matrices, parameters.router_layer);
+  const unchanged = experts.find((expert) =>
+    layers.every(({ name }) => changeOf(lesson, expert, name).every((value) => value === 0)),
+  );
+  if (unchanged) throw nowhereToRoute(unchanged);
   const hasData = experts.every(({ examples }) => examples);
   const examples = hasData
     ? experts.map((expert) => examplesOf(expert, parameters.samples, LEAST_SAMPLES))
@@ -244,12 +257,7 @@ export const teach: Teacher<MassParameters> = async (lesson, parameters, probing
       const rank = Math.min(...parts.map(({ facts }) => facts.ranks[place]));
       return rank > 0 ? poolings.map((pooling) => ({ layer, input, pooling, rank, place })) : [];
     });
-    if (points.length === 0)
-      throw new InputError(
-        model.path,
-        'No layer that MASS could route on was changed by every expert.',
-        'Name another with router=<module>, or use a static merge.',
-      );
+    if (points.length === 0) throw nowhereToRoute(model);
     const shares = await routingAccuracy(studio, assembler, firstPass, points);
     const distance = (at: number): number =>
       Math.abs(points[at].place - Math.floor(USUAL_DEPTH * layers.length));
@@ -259,9 +267,16 @@ export const teach: Teacher<MassParameters> = async (lesson, parameters, probing
     const { place, ...point } = points[best];
 
     const names = namesOf(lesson);
+    const graphs = experts.map(({ graph }) => serializeGraph(graph, () => undefined));
     const facts: BundleFacts = {
       ...assembly,
-      experts: experts.map(({ name, task, config }) => ({ name, task, config })),
+      id: await fingerprint(merged.keys(), (name) => firstPass.floats(name)),
+      experts: experts.map(({ name, task, config }, at) => ({
+        name,
+        task,
+        config,
+        graph: digestOf(graphs[at]),
+      })),
       copies: [...lesson.copies],
       router: { ...point, threshold, top_k, temperature },
     };
@@ -275,9 +290,12 @@ export const teach: Teacher<MassParameters> = async (lesson, parameters, probing
         {
           file: fileFor(expert, PIECES),
           kind: PIECES,
-          contents: { facts: {}, entries: parts[at].entries() },
+          contents: {
+            facts: { bundle: facts.id, expert: expert.name },
+            entries: parts[at].entries(),
+          },
         },
-        { file: graphFile(expert), bytes: serializeGraph(expert.graph, () => undefined) },
+        { file: graphFile(expert), bytes: graphs[at] },
       ]),
     ];
     const bytes =
@@ -331,8 +349,8 @@ export const teach: Teacher<MassParameters> = async (lesson, parameters, probing
     return {
       weights: [firstPass],
       files,
-      chosen: { router: layers[place].module },
-      figures: { router: facts.router, bundleBytes: bytes, cosines, dropped },
+      chosen: { router_layer: layers[place].module },
+      figures: { pooling: point.pooling, rank: point.rank, bundleBytes: bytes, cosines, dropped },
       charts,
       notes: [
         `The model in the folder is the first pass, a static TSV-M merge. Routing needs the bundle beside it, which adds ${formatBytes(bytes)}.`,

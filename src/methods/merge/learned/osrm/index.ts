@@ -1,4 +1,5 @@
-import { BASE, choice, count, defineLearned, positive, SAMPLES } from '../define';
+import { choice, count, positive } from '../../../learning';
+import { BASE, defineLearned, SAMPLES } from '../define';
 import type { OsrmParameters } from './learn';
 
 export const osrm = defineLearned<OsrmParameters>({

@@ -20,6 +20,7 @@ import type { Weights } from '../../../../graph/types';
 import type { Chart, CurveChart } from '../../../../protocol/charts';
 import { InputError } from '../../../../protocol/errors';
 import { trainAdapters, type Adapter } from '../../../../train/lora';
+import { CROSS_ENTROPY_SLACK } from '../../../../train/losses';
 import { LossMeter } from '../../../../train/meter';
 import { adam } from '../../../../train/adam';
 import { gradientGraph } from '../../../../train/slopes';
@@ -170,6 +171,7 @@ export const teach: Teacher<OsrmParameters> = async (lesson, parameters, probing
         batches: () => feeds,
         steps,
         optimiser: adam(),
+        slack: CROSS_ENTROPY_SLACK,
         schedule: {
           rate: parameters.learning_rate,
           decay: 'linear',
@@ -288,7 +290,7 @@ export const teach: Teacher<OsrmParameters> = async (lesson, parameters, probing
       files: [
         {
           file: 'osrm.statistics.safetensors',
-          kind: 'OSRM statistics',
+          kind: 'osrm_statistics',
           contents: { facts, entries: means },
         },
       ],

@@ -1,4 +1,5 @@
-import { count, defineLearned, positive, SAMPLES, usualScale } from '../define';
+import { count, positive } from '../../../learning';
+import { defineLearned, SAMPLES, usualScale } from '../define';
 import type { ProDistillParameters } from './learn';
 
 export const prodistill = defineLearned<ProDistillParameters>({

@@ -12,7 +12,7 @@ import { Flow, multiplicationsPerExample, type LateReader } from '../activations
 import { trainableBlocks, type TrainableBlock } from '../blocks';
 import { fitBlock, ROW_WEIGHTS, TARGET } from '../fitting';
 import { coefficientChart, heatmap, inGroup } from '../charts';
-import { batchesOf, rowsIn, rowWeights, withHeldOut } from '../examples';
+import { batchesOf, mixed, rowsIn, rowWeights, withHeldOut } from '../examples';
 import {
   changeOf,
   entriesOf,
@@ -158,7 +158,7 @@ export const teach: Teacher<ProDistillParameters> = async (lesson, parameters, p
     const samples: Sample[] = [];
     for (const [expert, { learning, heldOut }] of examples.entries()) {
       for (const some of [learning, heldOut])
-        for (const batch of await batchesOf(some, share))
+        for (const batch of await batchesOf(mixed(some, lesson.seed), share))
           samples.push({ expert, batch, isHeldOut: some === heldOut });
     }
     const batchesFor = (expert?: number): Batch[] =>

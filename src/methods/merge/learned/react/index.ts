@@ -1,5 +1,6 @@
 import { parameterError } from '../../../parameters';
-import { chosenStart, defineLearned, positive, SAMPLES, START_PARAMETERS } from '../define';
+import { positive } from '../../../learning';
+import { chosenStart, defineLearned, SAMPLES, START_PARAMETERS } from '../define';
 import type { ReactParameters } from './learn';
 
 export const react = defineLearned<ReactParameters>({

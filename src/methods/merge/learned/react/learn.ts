@@ -19,6 +19,7 @@ import { sum } from '../../../../compute/spans';
 import { blockBetween } from '../../../../graph/cutting';
 import type { Value } from '../../../../graph/types';
 import { CARRIERS } from '../../../../graph/wiring';
+import { spread } from '../../../../evaluate/samples';
 import type { Chart, CurveChart } from '../../../../protocol/charts';
 import { InputError } from '../../../../protocol/errors';
 import { formatInteger, formatList } from '../../../../protocol/format';
@@ -46,7 +47,7 @@ export interface ReactParameters extends StartParameters {
   beta?: number;
 }
 
-export const STATISTICS = { file: 'react.statistics.safetensors', kind: 'ReACT statistics' };
+export const STATISTICS = { file: 'react.statistics.safetensors', kind: 'react_statistics' };
 /** In that file: a task's two matrices, and its head's first layer as it was. */
 export const statisticNames = (task: number): string[] =>
   ['A', 'C', 'head'].map((name) => `${task}.${name}`);
@@ -186,10 +187,13 @@ export const teach: Teacher<ReactParameters> = async (lesson, parameters, probin
     const some = (held: boolean): number[] =>
       indices.filter((_, at) => (at % every === 0) === held);
     return {
-      learning: { data, indices: some(false).slice(0, samples) },
+      learning: { data, indices: spread(some(false), samples) },
       heldOut: { data, indices: some(true) },
     };
   });
+
+  const tooFew = (count: number): string =>
+    `ReACT can do harm with fewer than ${formatInteger(2 * width)} examples per expert, twice the width of the features. It has ${formatInteger(count)}.`;
 
   async function gather(studio: Studio, task: number): Promise<Contents<Sums>> {
     const accumulator = new GramAccumulator(width, { targetColumns: width });
@@ -283,8 +287,7 @@ export const teach: Teacher<ReactParameters> = async (lesson, parameters, probin
         parameters.preference[task] > 0 && checks[task].errors[1] > checks[task].errors[0],
     );
     const warnings = [
-      Math.min(...counts) < 2 * width &&
-        `ReACT can do harm with fewer than ${formatInteger(2 * width)} examples per expert, twice the width of the features. It had ${formatInteger(Math.min(...counts))}.`,
+      Math.min(...counts) < 2 * width && tooFew(Math.min(...counts)),
       harmed.length > 0 &&
         `On held-out examples, the correction moves the features of ${formatList(harmed)} further from the expert's.`,
       experts.some(({ task }) => task === 'token_classification' || task === 'language_model') &&
@@ -320,5 +323,12 @@ export const teach: Teacher<ReactParameters> = async (lesson, parameters, probin
     examples.map(({ learning, heldOut }) => learning.indices.length + heldOut.indices.length),
   );
   const forward = await multiplicationsPerExample(experts, probing);
-  return { cost: { multiplications: 2 * count * forward + 40 * experts.length * width ** 3 }, run };
+  const fewest = Math.min(...examples.map(({ learning }) => learning.indices.length));
+  // A model that answers for each token gets many rows of features from one example.
+  const isShort = fewest < 2 * width && experts.every(({ task }) => task === 'classification');
+  return {
+    cost: { multiplications: 2 * count * forward + 40 * experts.length * width ** 3 },
+    caution: isShort ? tooFew(fewest) : undefined,
+    run,
+  };
 };

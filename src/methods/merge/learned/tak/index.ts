@@ -1,5 +1,6 @@
 import type { ParameterSpec } from '../../../../protocol/methods';
-import { BASE, choice, count, defineLearned, positive, SAMPLES } from '../define';
+import { choice, count, positive } from '../../../learning';
+import { BASE, defineLearned, SAMPLES } from '../define';
 import type { RetrofitParameters } from './retrofit';
 import type { TakParameters } from './training';
 

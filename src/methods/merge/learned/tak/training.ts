@@ -11,6 +11,7 @@ import { Session } from '../../../../graph/session';
 import type { Feeds, Graph, Value, Weights } from '../../../../graph/types';
 import type { CurveChart } from '../../../../protocol/charts';
 import { descend, type Pace } from '../../../../train/descent';
+import { CROSS_ENTROPY_SLACK } from '../../../../train/losses';
 import { LossMeter } from '../../../../train/meter';
 import { adam } from '../../../../train/adam';
 import { gradientGraph, weightFeeds, withSlopes, type Slope } from '../../../../train/slopes';
@@ -171,6 +172,7 @@ export const teach: Teacher<TakParameters> = async (lesson, parameters, probing)
         beta,
         isLinearised,
         steps,
+        slack: CROSS_ENTROPY_SLACK,
         optimiser: adam({ weightDecay: parameters.weight_decay }),
         schedule: { rate: parameters.learning_rate, decay: 'cosine' },
         onStep: (loss, penalty) => meter.record([loss, loss + penalty]),

@@ -1,11 +1,12 @@
 // Keeps each finished stage of a long job in the cache, so that the same job can go on from there.
-import { randomBytes } from 'node:crypto';
+import { createHash, randomBytes } from 'node:crypto';
 import { copyFileSync, mkdirSync, readdirSync, renameSync, rmSync } from 'node:fs';
 import { join } from 'node:path';
-import { isFile, statIfPresent } from '../../../checkpoint/files';
-import { openPart, writePart, type Contents, type Part } from '../../../checkpoint/parts';
-import { InputError } from '../../../protocol/errors';
-import { cacheFolder } from '../../cacheFolder';
+import { version } from '../../../package.json';
+import { isFile, statIfPresent } from '../../checkpoint/files';
+import { openPart, writePart, type Contents, type Part } from '../../checkpoint/parts';
+import { InputError } from '../../protocol/errors';
+import { cacheFolder } from '../cacheFolder';
 
 const KIND = 'stage';
 const ENDING = '.safetensors';
@@ -26,9 +27,12 @@ export class Journal {
   private readonly root = join(cacheFolder(), 'learning');
   private readonly folder: string;
 
-  /** `key` differs whenever the result might. */
-  constructor(key: string) {
-    this.folder = join(this.root, key);
+  /** `job` is plain JSON that differs whenever the result might. */
+  constructor(job: unknown) {
+    const key = createHash('sha256')
+      .update(JSON.stringify([version, job]))
+      .digest('hex');
+    this.folder = join(this.root, key.slice(0, 32));
   }
 
   finishedStages(): number {
