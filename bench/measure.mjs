@@ -67,7 +67,7 @@ export function timeProcess(command, args, expectedStatus = 0) {
   if (status !== expectedStatus)
     throw new Error(`${command} ${args.join(' ')} failed:\n${stderr.slice(-4000)}`);
   const peak = Number([...stderr.matchAll(/peak (\d+)/g)].at(-1)?.[1]);
-  return { seconds: elapsed, megabytes: (peak * 1024) / 1e6, stdout };
+  return { seconds: elapsed, megabytes: (peak * 1024) / 1e6, stdout, stderr };
 }
 
 export function timeCli(...args) {

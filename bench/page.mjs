@@ -1,4 +1,4 @@
-// docs/results.md has parts for merging, learned merges and quantization. Each script writes its own.
+// docs/results.md has parts for merging and quantization, each plain and learned. Each script writes its own.
 import { existsSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { format, resolveConfig } from 'prettier';
@@ -9,6 +9,7 @@ export const HEADINGS = {
   merging: '# Results',
   learning: '# Merges that learn',
   quantization: '# Quantization',
+  learnedQuantization: '# Quantization that learns',
 };
 
 export function markdownTable(header, rows) {

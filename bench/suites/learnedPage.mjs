@@ -94,7 +94,7 @@ export function learnedPage(measured) {
   const text = measured.find(({ suite }) => suite === 'text');
   return `${HEADINGS.learning}
 
-[These methods](learning.md) at their quick presets, on the suites above, against task arithmetic and TIES tuned in the same way. The vision suites train a little differently from one machine to the next, so their baselines are measured again here. Written by \`node bench/learned.mjs\` on ${[...hardware].join('; ')}. It takes the names of suites, and \`--row ID\`.
+[These methods](learning.md) at their quick presets, on the suites above, against task arithmetic and TIES tuned in the same way. Written by \`node bench/learned.mjs\` on ${[...hardware].join('; ')}. It takes the names of suites, and \`--row ID\`.
 
 Each run is one \`weightsmith merge\`, which learns from the tuning examples alone, 400 per task. Time and memory are the whole process's at the first seed, with tuning and scoring. A run under two minutes has three seeds, whose mean is shown; \`regmean\` and \`react\` draw nothing, so they have one. The ± and the bold figures mean what they do above.
 

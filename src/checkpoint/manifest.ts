@@ -23,6 +23,8 @@ export interface ManifestEntry {
    * the channel were divided by it. `groups` is the convolution's.
    */
   inputFactors?: { tensor: string; groups: number };
+  /** The codes are fields of `bits`, lowest first, in the order of a tensor of this shape. Each names a level. */
+  packed?: { levels: number[]; shape: number[]; axis: number };
   /** For hardware that shifts: channel i has the step `scale / 2 ** shift`, one hex digit each. */
   shifted?: { scale: number; zero: number; shifts: string };
 }

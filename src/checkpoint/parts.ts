@@ -1,4 +1,4 @@
-// What a learned merge stores beside a model: safetensors files of its own tensors, with some facts.
+// What a method that learns stores beside a model: safetensors files of its own tensors, with some facts.
 import { closeSync, openSync } from 'node:fs';
 import { elementCount } from '../compute/dtypes';
 import { InputError } from '../protocol/errors';

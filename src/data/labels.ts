@@ -19,7 +19,8 @@ export function classNamesOf({ config, task, classCount }: DataTarget): string[]
   else if (isRecord(label2id)) pairs = Object.entries(label2id).map(([name, id]) => [id, name]);
   else if (Array.isArray(listed)) pairs = [...listed.entries()];
   // The names of some other head say nothing about this one.
-  if (classCount !== undefined && classCount !== pairs.length) return [];
+  const withNoObject = task === 'detection' && classCount === pairs.length + 1;
+  if (classCount !== undefined && classCount !== pairs.length && !withNoObject) return [];
   const names = new Map(pairs.map(([id, name]) => [Number(id), String(name)]));
   return pairs.map((_, index) => names.get(index) ?? String(index));
 }

@@ -109,7 +109,7 @@ async function openText(reading: Reading): Promise<Dataset> {
   const format = textFormat(reading, text);
   const items = format === 'json' ? parseJsonItems(path, text) : undefined;
   const images = items?.length === 1 ? cocoNames(items[0].value) : undefined;
-  if (images) return imageDataset(reading, cocoPictures(reading, images));
+  if (images) return imageDataset(reading, cocoPictures(reading, images, items?.[0].value));
   tokenPort(path, target);
   let contents: Table | string = text;
   if (items) contents = tableOfJson(path, items);

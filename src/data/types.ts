@@ -1,5 +1,7 @@
 import type { ModelConfig } from '../checkpoint/types';
 import type { Feeds, Port, Task } from '../graph/types';
+import type { Box } from '../protocol/detection';
+import type { Picture } from './images/types';
 
 /** In place of a label, for an output row that does not count, such as padding. */
 export const IGNORED = -1;
@@ -43,13 +45,25 @@ export interface Batch {
   lengths?: number[];
 }
 
+export interface TrueObject {
+  box: Box;
+  label: number;
+  /** A region of many objects, in which a detection is neither right nor wrong. */
+  isCrowd?: boolean;
+}
+
 export interface Dataset {
   path: string;
   /** Every file that the examples come from. */
   files: string[];
   /** The number of examples. Running text has one per window. */
   size: number;
+  /** It has a class for each example or token. */
   labelled: boolean;
+  /** For a detector: each example's annotations. */
+  objects?: TrueObject[][];
+  /** An image as its file has it. */
+  picture?(index: number): Picture | Promise<Picture>;
   /** The classes by index, as far as the model or the data names them. */
   classNames: string[];
   /** What was guessed, cut short or left out. */

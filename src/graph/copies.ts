@@ -23,12 +23,14 @@ export function withWeightsRenamed(graph: Graph, rename: Renaming): Graph {
 /**
  * Adds the nodes and weights of `graph` with `prefix` before their names, and says what each value
  * is then called. The copy reads the same inputs, and whatever `shared` gives in place of a value.
+ * `reading` may put nodes of its own before a node's first input.
  */
 export function addCopy(
   builder: GraphBuilder,
   graph: Graph,
   prefix: string,
   shared: (value: Value) => Value | undefined = () => undefined,
+  reading?: (input: Value, original: Node) => Value,
 ): Renaming {
   const inputs = new Set(graph.inputs.map(({ name }) => name));
   const rename: Renaming = (value) => shared(value) ?? (inputs.has(value) ? value : prefix + value);
@@ -36,7 +38,11 @@ export function addCopy(
 
   for (const [name, shape] of weights) if (!shared(name)) builder.weight(rename(name), shape);
   for (const [name, tensor] of constants) builder.graph.constants.set(rename(name), tensor);
-  for (const node of nodes) builder.graph.nodes.push(renamedNode(node, rename));
+  for (const original of nodes) {
+    const node = renamedNode(original, rename);
+    if (reading && node.inputs.length > 0) node.inputs[0] = reading(node.inputs[0], original);
+    builder.graph.nodes.push(node);
+  }
   return rename;
 }
 

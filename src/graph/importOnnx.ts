@@ -55,10 +55,21 @@ function portsOf(
 /** Those of graphs that were imported, which need not be parsed again for them. */
 const knownPorts = new WeakMap<Checkpoint, Pick<Graph, 'inputs' | 'outputs'>>();
 
-/** The inputs that need feeding, and the first output. */
+/** Later outputs tell what kind of model it is, and may be of types that nothing here reads. */
+function withOtherTensors(path: string, model: ModelProto): Pick<Graph, 'inputs' | 'outputs'> {
+  const { inputs, outputs } = portsOf(path, model);
+  const others = (model.graph?.output ?? [])
+    .slice(1)
+    .filter(
+      ({ type }) => type?.value.case === 'tensorType' && elementTypeOf(type.value.value.elemType),
+    );
+  return { inputs, outputs: [...outputs, ...others.map((output) => portOf(path, output))] };
+}
+
+/** The inputs that need feeding, the first output, and those others that are plain tensors. */
 export function readPorts(checkpoint: Checkpoint): Pick<Graph, 'inputs' | 'outputs'> {
   const { path } = checkpoint;
-  return knownPorts.get(checkpoint) ?? portsOf(path, withFile(path, readSkeleton).model);
+  return knownPorts.get(checkpoint) ?? withOtherTensors(path, withFile(path, readSkeleton).model);
 }
 
 /** Float initializers become weights. Only the first `outputs` are kept. */
@@ -84,7 +95,7 @@ export function importOnnx(checkpoint: Checkpoint, outputs = 1): Graph {
     functions: model.functions,
   };
 
-  knownPorts.set(checkpoint, portsOf(path, model));
+  knownPorts.set(checkpoint, withOtherTensors(path, model));
 
   function take(proto: TensorProto): [Tensor, ElementType] {
     const [tensor, type] = [stored.get(proto), elementTypeOf(proto.dataType)];

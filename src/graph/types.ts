@@ -93,6 +93,8 @@ export type Task =
   | 'token_classification'
   /** Logits [batch, tokens, vocabulary] of each next token. */
   | 'language_model'
+  /** Scores of classes at many places, with boxes in a second output. */
+  | 'detection'
   /** Hidden states [batch, width] or [batch, tokens, width]. */
   | 'features';
 

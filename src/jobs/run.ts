@@ -40,8 +40,15 @@ async function prepareQuantization(
   model: Checkpoint,
   recipe: Recipe,
   destination: Destination,
+  context: Context,
 ): Promise<Writing> {
-  return (await import('./quantize/run')).prepareQuantization(step, model, recipe, destination);
+  return (await import('./quantize/run')).prepareQuantization(
+    step,
+    model,
+    recipe,
+    destination,
+    context,
+  );
 }
 
 /** The merged model lies in the scratch folder for as long as it is being quantized. */
@@ -52,7 +59,13 @@ async function prepareWriting(
 ): Promise<Writing> {
   const { merge, quantize } = orderOfSteps(recipe);
   if (!merge)
-    return prepareQuantization(quantize, await openModel(quantize.model), recipe, destination);
+    return prepareQuantization(
+      quantize,
+      await openModel(quantize.model),
+      recipe,
+      destination,
+      context,
+    );
   if (!quantize) return prepareMerge(merge, recipe, destination, context);
 
   const method = findMergeMethod(merge.method);
@@ -69,19 +82,20 @@ async function prepareWriting(
       "One quantized file cannot hold the experts' own heads.",
       'Name a folder, or set head to the expert whose model it should be.',
     );
-  const trial = await prepareQuantization(quantize, merging.template, recipe, destination);
+  const trial = await prepareQuantization(quantize, merging.template, recipe, destination, context);
   return {
     bytes: merging.bytes + trial.bytes,
-    forecast: merging.forecast,
+    forecast: [merging.forecast, trial.forecast].filter(Boolean).join(' ') || undefined,
     finish: merging.finish,
     inputs: [...merging.inputs, ...trial.inputs],
     template: merging.template,
     async write(path, context, scratch) {
       mkdirSync(scratch);
       const earlier = [await merging.write(scratch, context, `${scratch}-merge`)];
-      const report = await (
-        await prepareQuantization(quantize, await openModel(scratch), recipe, destination)
-      ).write(path, context, `${scratch}-quantize`);
+      const merged = await openModel(scratch);
+      const quantizing = await prepareQuantization(quantize, merged, recipe, destination, context);
+      const report = await quantizing.write(path, context, `${scratch}-quantize`);
+      quantizing.finish?.();
       if (existsSync(join(scratch, HEADS_FOLDER)))
         cpSync(join(scratch, HEADS_FOLDER), join(path, HEADS_FOLDER), { recursive: true });
       return { ...report, model: 'the merge', earlier } as Report;
@@ -112,13 +126,14 @@ async function prepareRecipe(
   };
 }
 
-/** Throws whatever running it into a new folder would throw before any work. Returns its forecast. */
+/** Throws whatever running it into a new output would throw before any work. Returns its forecast. */
 export async function checkRecipe(
   recipe: Recipe,
   context: Context = { pool: inlinePool },
+  out = 'output',
 ): Promise<string | null> {
   const resolved = resolvePaths(recipe, [process.cwd()]);
-  return (await prepareRecipe(resolved, destinationOf('output', false), context)).forecast ?? null;
+  return (await prepareRecipe(resolved, destinationOf(out, false), context)).forecast ?? null;
 }
 
 export async function runRecipe(

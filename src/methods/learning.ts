@@ -1,5 +1,6 @@
 // What all methods that learn have in common, whether they merge or quantize.
 import type { Contents, Part } from '../checkpoint/parts';
+import { sum } from '../compute/spans';
 import type { ParameterSpec, ParameterValues } from '../protocol/methods';
 
 /** Known before any work. */
@@ -7,6 +8,13 @@ export interface Cost {
   multiplications: number;
   /** Numbers that an optimiser moves, summed over its steps. */
   updates?: number;
+}
+
+export function totalOf(costs: Cost[]): Required<Cost> {
+  return {
+    multiplications: sum(costs.map(({ multiplications }) => multiplications)),
+    updates: sum(costs.map(({ updates = 0 }) => updates)),
+  };
 }
 
 /**
@@ -18,6 +26,11 @@ export type Stage = <Facts>(
   work: () => Contents<Facts> | Promise<Contents<Facts>>,
   onResumed?: () => void,
 ) => Promise<Part<Facts>>;
+
+/** A file for the output's folder of parts. */
+export type Deliverable = { file: string } & (
+  { kind: string; contents: Contents<unknown> } | { bytes: Uint8Array }
+);
 
 const PRESETS = ['quick', 'paper'] as const;
 export type Presets = Record<(typeof PRESETS)[number], ParameterValues>;

@@ -35,6 +35,14 @@ import { taskArithmetic } from './merge/taskArithmetic';
 import { ties } from './merge/ties';
 import type { QuantizeMethod } from './quantize/define';
 import { gptq } from './quantize/gptq';
+import { ddpq } from './quantize/learned/ddpq';
+import { fqn, fqnCalibration } from './quantize/learned/fqn';
+import { genie } from './quantize/learned/genie';
+import { inlierq } from './quantize/learned/inlierq';
+import { mrem } from './quantize/learned/mrem';
+import { psgd } from './quantize/learned/psgd';
+import { sadag } from './quantize/learned/sadag';
+import { tws } from './quantize/learned/tws';
 import { rtn } from './quantize/rtn';
 import { spiq } from './quantize/spiq';
 import { taptq } from './quantize/taptq';
@@ -79,7 +87,22 @@ export const MERGE_METHODS: MergeMethod[] = [
 ];
 
 /** In the order they are offered. They run in this order too. */
-export const QUANTIZE_METHODS: QuantizeMethod[] = [rtn, gptq, wes, spiq, taptq];
+export const QUANTIZE_METHODS: QuantizeMethod[] = [
+  rtn,
+  gptq,
+  wes,
+  spiq,
+  taptq,
+  genie,
+  sadag,
+  ddpq,
+  mrem,
+  tws,
+  psgd,
+  fqn,
+  fqnCalibration,
+  inlierq,
+];
 
 function findMethod<Method extends MethodInfo>(methods: Method[], id: string): Method {
   const method = methods.find((candidate) => candidate.id === id);

@@ -1,9 +1,10 @@
 // What running models on data finds. Accuracies and retained shares run from 0 to 1.
 import type { HeatmapChart } from './charts';
+import type { DetectionDetail } from './detection';
 import type { ParameterValues } from './methods';
 
 /** Without labels, a model is measured by its agreement with a reference, or by their cosine. */
-export type Metric = 'accuracy' | 'perplexity' | 'agreement' | 'cosine';
+export type Metric = 'accuracy' | 'perplexity' | 'agreement' | 'cosine' | 'mAP';
 
 export interface ChangedExample {
   index: number;
@@ -36,6 +37,7 @@ export interface TaskAccuracy {
   /** How many examples got another answer; `changed` holds the first of them. */
   changedCount: number;
   changed: ChangedExample[];
+  detection?: DetectionDetail;
 }
 
 /** How a MASS bundle chose among its experts. */

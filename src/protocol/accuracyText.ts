@@ -5,6 +5,10 @@ import { formatInteger, formatNumber, formatPercent } from './format';
 export const EXPORT_FORMATS = ['json', 'csv', 'md'] as const;
 export type ExportFormat = (typeof EXPORT_FORMATS)[number];
 
+export function titleOfMetric(metric: Metric): string {
+  return metric === 'mAP' ? metric : metric[0].toUpperCase() + metric.slice(1);
+}
+
 export function formatScore(metric: Metric, value: number | null): string {
   return metric === 'perplexity' || metric === 'cosine'
     ? formatNumber(value, 4)

@@ -86,6 +86,7 @@ export interface QueryApi {
   expertReport(request: Omit<ExpertsRequest, 'out' | 'force'>): ExpertsReport;
   /** Throws what running it would throw before any work, and says how long that would take. */
   forecastMerge(request: { step: MergeStep }): string | null;
+  forecastPlan(request: PlanRequest): string | null;
   explorePreferences(request: PreferenceRequest): PreferenceView;
   routeExamples(request: RouteRequest): RouteReport;
 }
@@ -115,6 +116,7 @@ export const QUERIES = [
   'fitToSize',
   'expertReport',
   'forecastMerge',
+  'forecastPlan',
   'explorePreferences',
   'routeExamples',
 ] as const satisfies (keyof QueryApi)[];

@@ -94,4 +94,21 @@ export interface HeatmapChart {
   series?: ChartGroup;
 }
 
-export type Chart = BarChart | HeatmapChart | CurveChart | RangesChart;
+/** Small pictures of one size. */
+export interface ImagesChart {
+  kind: 'images';
+  title: string;
+  caption?: string;
+  group?: ChartGroup;
+  count: number;
+  width: number;
+  height: number;
+  /** 1 for grey, or 3 for RGB. */
+  channels: number;
+  /** Base 64 of a byte per channel and pixel, row after row and picture after picture. */
+  pixels: string;
+  /** A line under each picture. */
+  labels?: string[];
+}
+
+export type Chart = BarChart | HeatmapChart | CurveChart | RangesChart | ImagesChart;

@@ -59,7 +59,7 @@ export interface MethodInfo {
     /** How many it merges, if not any number. */
     experts?: { min: number; max?: number };
   };
-  /** It runs the models to make its merge, so a preview cannot show the result. */
+  /** It runs or trains the models, so a preview cannot show the result. */
   learns?: boolean;
   /** The method that runs instead when there are no Fisher values. */
   withoutFisher?: string;

@@ -1,4 +1,4 @@
-import type { CurveChart } from './charts';
+import type { CurveChart, ImagesChart } from './charts';
 
 export interface Progress {
   stage: string;
@@ -9,6 +9,8 @@ export interface Progress {
   /** While something is being trained. */
   loss?: number;
   curve?: CurveChart;
+  /** While images are being synthesized. */
+  images?: ImagesChart;
 }
 
 export type ProgressListener = (progress: Progress) => void;

@@ -150,4 +150,6 @@ export interface QuantizeReport extends QuantizeOutcome {
   /** Present when there were test examples. */
   accuracy?: AccuracyReport;
   latency?: Latency;
+  /** What a method that learns found. */
+  learning?: Record<string, unknown>;
 }

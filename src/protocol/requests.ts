@@ -67,6 +67,7 @@ const REQUESTS: Record<keyof (HostApi & PlanApi), z.ZodMiniType> = {
   mergeAccuracy: z.object({ ...file, data: z.array(z.nullable(text)) }),
   previewQuantization: z.object(plan),
   layerGrid: z.object({ ...plan, layer: text }),
+  forecastPlan: z.object(plan),
   scanSensitivity: z.object(plan),
   fitToSize: z.object({ ...plan, megabytes: z.number() }),
   expertReport: z.object(tool),

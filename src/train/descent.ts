@@ -3,7 +3,7 @@ import type { Context } from '../compute/context';
 import { pause } from '../compute/pause';
 import { sum } from '../compute/spans';
 import { InputError } from '../protocol/errors';
-import type { Optimiser } from './optimisers';
+import type { Optimiser, Update } from './optimisers';
 import { rateAt, type Schedule } from './schedules';
 
 export interface Pace {
@@ -16,11 +16,16 @@ export interface Pace {
   largestNorm?: number;
   /** For a loss that cannot run away, such as cross-entropy: how far it may end above twice its first value. */
   slack?: number;
+  /** For a loss that may start near 0: a poor one, to tell a runaway by. */
+  yardstick?: number;
 }
 
 export interface Descent extends Pace {
   /** They are changed in place. */
   parameters: Float32Array[];
+  /** For a parameter that does not follow the common schedule, or the common optimiser. */
+  rateOf?(parameter: number, step: number): number | undefined;
+  optimiserOf?(parameter: number): Optimiser | undefined;
   /** The loss at the parameters as they stand, and a gradient for each. */
   slope(step: number): Promise<{ loss: number; gradients: Float32Array[] }>;
 }
@@ -67,12 +72,11 @@ function scaleAll(gradients: Float32Array[], factor: number): void {
   }
 }
 
-function hasRunAway(losses: number[]): boolean {
-  const [first] = losses;
+function hasRunAway(losses: number[], usual = losses[0]): boolean {
   return (
-    first > 0 &&
+    usual > 0 &&
     losses.length > RUNAWAY.steps &&
-    losses.slice(-RUNAWAY.steps).every((loss) => loss > RUNAWAY.factor * first)
+    losses.slice(-RUNAWAY.steps).every((loss) => loss > RUNAWAY.factor * usual)
   );
 }
 
@@ -81,31 +85,52 @@ function endsWorse(losses: number[], slack = Infinity): boolean {
   return sum(last) / last.length > 2 * losses[0] + slack;
 }
 
-/** Returns the loss curve: each step's loss, before its update. */
-export async function descend(descent: Descent, context: Context): Promise<number[]> {
-  checkPace(descent);
-  const { path, parameters, steps, largestNorm = Infinity } = descent;
-  const updates = parameters.map(({ length }) => descent.optimiser(length));
-  const losses: number[] = [];
-  for (let step = 0; step < steps; step++) {
-    await pause(context);
+/** A descent that is taken a step at a time. */
+export class Descender {
+  /** Each step's loss, before its update. */
+  readonly losses: number[] = [];
+  private readonly updates: Update[];
+
+  constructor(private readonly descent: Descent) {
+    checkPace(descent);
+    this.updates = descent.parameters.map(({ length }, at) =>
+      (descent.optimiserOf?.(at) ?? descent.optimiser)(length),
+    );
+  }
+
+  async step(): Promise<void> {
+    const { descent, losses } = this;
+    const { path, parameters, steps, largestNorm = Infinity } = descent;
+    const step = losses.length;
     const { loss, gradients } = await descent.slope(step);
     const norm = jointNorm(gradients);
     if (!Number.isFinite(loss + norm))
       throw new DivergedError(path, `The loss or its gradient is not finite at step ${step + 1}.`);
     losses.push(loss);
-    if (hasRunAway(losses))
+    if (hasRunAway(losses, descent.yardstick))
       throw new DivergedError(
         path,
         `Training diverged: by step ${step + 1} the loss had run away.`,
       );
     if (norm > largestNorm) scaleAll(gradients, largestNorm / norm);
     const rate = rateAt(descent.schedule, step, steps);
-    updates.forEach((update, at) => update(parameters[at], gradients[at], rate));
+    this.updates.forEach((update, at) =>
+      update(parameters[at], gradients[at], descent.rateOf?.(at, step) ?? rate),
+    );
+    if (losses.length < steps) return;
+    if (!Number.isFinite(jointNorm(parameters)))
+      throw new DivergedError(path, 'The last step of training left weights that are not finite.');
+    if (endsWorse(losses, descent.slack))
+      throw new DivergedError(path, 'Training diverged: the loss ended far above where it began.');
   }
-  if (!Number.isFinite(jointNorm(parameters)))
-    throw new DivergedError(path, 'The last step of training left weights that are not finite.');
-  if (endsWorse(losses, descent.slack))
-    throw new DivergedError(path, 'Training diverged: the loss ended far above where it began.');
-  return losses;
+}
+
+/** Returns the loss curve: each step's loss, before its update. */
+export async function descend(descent: Descent, context: Context): Promise<number[]> {
+  const descender = new Descender(descent);
+  while (descender.losses.length < descent.steps) {
+    await pause(context);
+    await descender.step();
+  }
+  return descender.losses;
 }

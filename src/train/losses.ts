@@ -12,11 +12,11 @@ export function labelTensor(labels: Int32Array): HostTensor {
   return intTensor(labels);
 }
 
-function total(builder: GraphBuilder, values: Value): Value {
+export function total(builder: GraphBuilder, values: Value): Value {
   return builder.op('ReduceSum', [values], { keepdims: 0 });
 }
 
-function logProbabilities(builder: GraphBuilder, logits: Value): Value {
+export function logProbabilities(builder: GraphBuilder, logits: Value): Value {
   return builder.op('LogSoftmax', [builder.op('Flatten', [logits], { axis: -1 })], { axis: -1 });
 }
 
@@ -41,6 +41,16 @@ export function crossEntropy(
     to: ELEMENT_TYPES.float32.code,
   });
   return builder.op('Div', [sum, builder.op('Max', [total(builder, counted), builder.float(1)])]);
+}
+
+/** -sum of target * log p, for targets [rows, classes] that are distributions. One value for each row. */
+export function softCrossEntropies(builder: GraphBuilder, logits: Value, targets: Value): Value {
+  const terms = builder.op('Mul', [logProbabilities(builder, logits), targets]);
+  return builder.op('Neg', [builder.op('ReduceSum', [terms, builder.ints([1])], { keepdims: 0 })]);
+}
+
+export function average(builder: GraphBuilder, values: Value): Value {
+  return builder.op('ReduceMean', [values], { keepdims: 0 });
 }
 
 export function meanSquaredError(builder: GraphBuilder, values: Value, targets: Value): Value {
@@ -83,16 +93,18 @@ export function squaredDistance(
 /** Keeps the length of an all-zero output, and its gradient, finite. */
 const LEAST_SQUARED_LENGTH = 1e-24;
 
+/** Each example's values, flattened and scaled to length 1. */
+export function unitRows(builder: GraphBuilder, value: Value, floor = LEAST_SQUARED_LENGTH): Value {
+  const flat = builder.op('Flatten', [value], { axis: 1 });
+  const squared = builder.op('ReduceSumSquare', [flat, builder.ints([1])]);
+  const length = builder.op('Sqrt', [builder.op('Add', [squared, builder.float(floor)])]);
+  return builder.op('Div', [flat, length]);
+}
+
 /**
  * 1 - cosine of each example's flattened output and target, summed. It is computed as half the
  * squared distance of the unit vectors, which keeps its digits when the two are nearly alike.
  */
 export function cosineDistance(builder: GraphBuilder, values: Value, targets: Value): Value {
-  const [ours, theirs] = [values, targets].map((value) => {
-    const flat = builder.op('Flatten', [value], { axis: 1 });
-    const squared = builder.op('ReduceSumSquare', [flat, builder.ints([1])]);
-    const floored = builder.op('Add', [squared, builder.float(LEAST_SQUARED_LENGTH)]);
-    return builder.op('Div', [flat, builder.op('Sqrt', [floored])]);
-  });
-  return squaredDistance(builder, ours, theirs);
+  return squaredDistance(builder, unitRows(builder, values), unitRows(builder, targets));
 }

@@ -1,12 +1,12 @@
 // Progress of a job that trains, with the loss curve of the part that is running.
 import { split, sum, whole } from '../compute/spans';
-import type { CurveChart } from '../protocol/charts';
+import type { CurveChart, ImagesChart } from '../protocol/charts';
 import { ProgressMeter, type ProgressListener } from '../protocol/progress';
 
 const MOST_POINTS = 60;
 
 /** Means over equal runs of steps, so that a long curve stays small and smooth. */
-function thinned(losses: number[]): [number, number][] {
+export function thinned(losses: number[]): [number, number][] {
   const size = Math.max(1, Math.ceil(losses.length / MOST_POINTS));
   return [...split(whole(losses.length), size)].map(({ start, count }) => [
     start + count,
@@ -19,6 +19,7 @@ export class LossMeter {
   private stage = 'Preparing';
   private lines: { label: string; losses: number[] }[] = [];
   private latest?: number;
+  private draw?: () => ImagesChart;
 
   /** `total` is the work of the whole job, in the units that `record` is given. */
   constructor(total: number, listener?: ProgressListener) {
@@ -30,6 +31,7 @@ export class LossMeter {
           listener({
             ...progress,
             stage: this.stage,
+            images: this.draw?.(),
             ...(this.latest !== undefined && { loss: this.latest, curve: this.curve() }),
           })),
     );
@@ -39,7 +41,12 @@ export class LossMeter {
   begin(stage: string, labels: string[] = []): void {
     this.stage = stage;
     this.lines = labels.map((label) => ({ label, losses: [] }));
-    this.latest = undefined;
+    this.latest = this.draw = undefined;
+  }
+
+  /** Until the next stage. They are drawn only when progress is reported. */
+  show(draw: () => ImagesChart): void {
+    this.draw = draw;
   }
 
   /** One step: a loss for each line. */

@@ -6,15 +6,40 @@ export type Update = (values: Float32Array, gradient: Float32Array, rate: number
 /** Starts the updates of a tensor with `count` elements. */
 export type Optimiser = (count: number) => Update;
 
-export function sgd({ momentum = 0, weightDecay = 0 } = {}): Optimiser {
+/** `kept` are the velocities of an earlier stretch of training, which this one then updates. */
+export function sgd(
+  { momentum = 0, weightDecay = 0, nesterov = false } = {},
+  kept?: Float32Array,
+): Optimiser {
   return (count) => {
-    const velocities = momentum === 0 ? undefined : new Float32Array(count);
+    const velocities = momentum === 0 ? undefined : (kept ?? new Float32Array(count));
     return (values, gradient, rate) => {
       for (let index = 0; index < count; index++) {
         let slope = gradient[index] + weightDecay * values[index];
-        if (velocities) slope = velocities[index] = momentum * velocities[index] + slope;
+        if (velocities) {
+          velocities[index] = momentum * velocities[index] + slope;
+          slope = nesterov ? slope + momentum * velocities[index] : velocities[index];
+        }
         values[index] -= rate * slope;
       }
+    };
+  };
+}
+
+/**
+ * Straight-through training: the graph reads rounded weights, their gradient moves `latent`, and
+ * `round` makes them anew from that.
+ */
+export function onLatent(
+  latent: Float32Array,
+  round: (latent: Float32Array, into: Float32Array) => void,
+  optimiser: Optimiser,
+): Optimiser {
+  return (count) => {
+    const update = optimiser(count);
+    return (values, gradient, rate) => {
+      update(latent, gradient, rate);
+      round(latent, values);
     };
   };
 }

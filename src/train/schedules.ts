@@ -22,3 +22,21 @@ export function rateAt(
 ): number {
   return rate * (step < warmup ? step / warmup : DECAYS[decay]((step - warmup) / (steps - warmup)));
 }
+
+/** A rate that falls to a tenth whenever the loss has not improved for `patience` steps. */
+export class Plateau {
+  private best = Infinity;
+  private waited = 0;
+
+  constructor(
+    public rate: number,
+    private readonly patience: number,
+    private readonly floor = 1e-4,
+  ) {}
+
+  see(loss: number): void {
+    if (loss < this.best * (1 - 1e-4)) [this.best, this.waited] = [loss, 0];
+    else if (++this.waited > this.patience)
+      [this.rate, this.waited] = [Math.max(this.rate / 10, Math.min(this.rate, this.floor)), 0];
+  }
+}

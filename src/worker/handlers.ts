@@ -17,7 +17,7 @@ import { checkRecipe, runRecipe } from '../jobs/run';
 import { findWeightFiles } from '../jobs/search';
 import type { WorkerApi } from '../protocol/api';
 import type { Call, Handlers } from '../protocol/channel';
-import { mergeRecipe } from '../protocol/recipe';
+import { mergeRecipe, quantizeRecipe } from '../protocol/recipe';
 
 /** About one per pixel of a wide chart. */
 const MOST_CHANNEL_BARS = 1024;
@@ -113,6 +113,8 @@ export function workerHandlers(pool: Pool): Handlers<WorkerApi> {
     storedMerge: async ({ path }) => (await import('../jobs/stored')).storedComparison(path),
     checkRecipe: async ({ recipe }, call) => void (await checkRecipe(recipe, contextOf(call))),
     forecastMerge: ({ step }, call) => checkRecipe(mergeRecipe(step), contextOf(call)),
+    forecastPlan: ({ step, seed, out }, call) =>
+      checkRecipe(quantizeRecipe(step, seed), contextOf(call), out),
     explorePreferences: async (request, call) =>
       (await import('../jobs/merge/learned/preferences')).explorePreferences(
         request,

@@ -5,6 +5,7 @@ import {
   accuracyTable,
   formatDelta,
   formatScore,
+  titleOfMetric,
   type ExportFormat,
 } from '../../src/protocol/accuracyText';
 import { formatInteger, formatNumber, formatPercent } from '../../src/protocol/format';
@@ -14,6 +15,7 @@ import { Button } from '../shared/controls';
 import { Card, Facts, Failure, Notices, type Fact } from '../shared/layout';
 import './accuracy.css';
 import { ChangedExamples } from './ChangedExamples';
+import { Scenes } from './Scenes';
 import { ScoreBars } from './ScoreBars';
 
 const EXPORTS: [ExportFormat, string][] = [
@@ -42,9 +44,14 @@ function headline({ prr, tasks, routing }: AccuracyReport): (Fact | false)[] {
       samples,
     ];
   }
-  const [{ metric, result, top5, delta, agreement, klDivergence, cosine }] = tasks;
+  const [{ metric, result, top5, delta, agreement, klDivergence, cosine, detection }] = tasks;
   return [
-    { label: metric[0].toUpperCase() + metric.slice(1), value: formatScore(metric, result) },
+    { label: titleOfMetric(metric), value: formatScore(metric, result) },
+    detection !== undefined && {
+      label: 'AP50',
+      value: formatPercent(detection.ap50),
+      hint: 'At an overlap of 0.5',
+    },
     top5 !== null && { label: 'Top-5', value: formatPercent(top5) },
     delta !== null && { label: 'Delta', value: formatDelta(metric, delta) },
     agreement !== null &&
@@ -112,6 +119,10 @@ export function AccuracyView({
             </tbody>
           </table>
         </Card>
+        {tasks.map(
+          ({ name, detection }) =>
+            detection && <Scenes key={name} scenes={detection.scenes} names={names} />,
+        )}
         {compared &&
           metrics.map((metric) => (
             <Card key={metric} title="Scores">

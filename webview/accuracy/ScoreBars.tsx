@@ -1,6 +1,6 @@
 import type { VNode } from 'preact';
 import type { TaskAccuracy } from '../../src/protocol/accuracy';
-import { formatScore } from '../../src/protocol/accuracyText';
+import { formatScore, titleOfMetric } from '../../src/protocol/accuracyText';
 import { axis, Plot } from '../charts/Plot';
 import { categoryColour } from '../charts/theme';
 
@@ -43,9 +43,7 @@ export function ScoreBars({
           scales: {
             x: {
               ...axis(
-                metric === 'perplexity'
-                  ? 'Perplexity (lower is better)'
-                  : metric[0].toUpperCase() + metric.slice(1),
+                metric === 'perplexity' ? 'Perplexity (lower is better)' : titleOfMetric(metric),
                 format,
               ),
               suggestedMax: 1,

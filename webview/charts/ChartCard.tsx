@@ -6,6 +6,7 @@ import { Card } from '../shared/layout';
 import { Bars } from './Bars';
 import { CellMap } from './CellMap';
 import { Curve } from './Curve';
+import { Images } from './Images';
 import { Ranges } from './Ranges';
 import { ThresholdBars } from './ThresholdBars';
 
@@ -29,6 +30,8 @@ function Drawing({ chart }: { chart: Chart }): VNode {
       return <Ranges chart={chart} />;
     case 'heatmap':
       return <CellMap chart={chart} />;
+    case 'images':
+      return <Images chart={chart} />;
   }
 }
 

@@ -1,12 +1,11 @@
 import type { VNode } from 'preact';
 import { useState } from 'preact/hooks';
 import type { MergeDraft } from '../../src/protocol/api';
-import type { CurveChart } from '../../src/protocol/charts';
 import { optionsBeside, type MethodCatalog, type ParameterSpec } from '../../src/protocol/methods';
-import { ChartCard } from '../charts/ChartCard';
 import { host } from '../host';
 import { Button, Dropdown, Icon } from '../shared/controls';
 import { Failure, Loaded, Notices } from '../shared/layout';
+import { following, LiveCharts, type Live } from '../shared/LiveCharts';
 import { ParameterField } from '../shared/ParameterField';
 import { RunBar } from '../shared/RunBar';
 import { useKept } from '../shared/useKept';
@@ -43,8 +42,7 @@ function Workbench({ draft, conflictsOnly, catalog }: Props & { catalog: MethodC
   });
   const [out, setOut] = useKept('out', draft.out);
   const [pickError, setPickError] = useState<unknown>();
-  const [isRunning, setRunning] = useState(false);
-  const [curve, setCurve] = useState<CurveChart>();
+  const [live, setLive] = useState<Live>();
   const change = (update: (now: Form) => Partial<Form>): void => {
     setPickError(undefined);
     setForm((now) => ({ ...now, ...update(now) }));
@@ -106,7 +104,7 @@ function Workbench({ draft, conflictsOnly, catalog }: Props & { catalog: MethodC
   // Asked again after each run, which may have left stages to go on from.
   const forecast = useQuery(
     'forecastMerge',
-    method.learns && runnable && !isRunning ? { step: runnable } : undefined,
+    method.learns && runnable && !live ? { step: runnable } : undefined,
   );
   const isUpFront = ({ slider, prominent }: ParameterSpec): boolean => Boolean(slider ?? prominent);
   const missing = [
@@ -156,10 +154,7 @@ function Workbench({ draft, conflictsOnly, catalog }: Props & { catalog: MethodC
             out={out}
             onOut={setOut}
             forecast={forecast.loading ? 'Estimating the time…' : forecast.value}
-            onProgress={(progress) => {
-              setRunning(progress !== undefined);
-              setCurve((last) => progress && (progress.curve ?? last));
-            }}
+            onProgress={(progress) => setLive((last) => following(last, progress))}
             run={
               runnable && forecast.error === undefined
                 ? (to, call) => host.request('runMerge', { step: runnable, out: to }, call)
@@ -181,9 +176,7 @@ function Workbench({ draft, conflictsOnly, catalog }: Props & { catalog: MethodC
         {pickError !== undefined && <Failure error={pickError} />}
         {error !== undefined && <Failure error={error} />}
         {forecast.error !== undefined && <Failure error={forecast.error} />}
-        {curve && (
-          <ChartCard chart={{ ...curve, caption: 'The loss of what is being trained now.' }} />
-        )}
+        <LiveCharts live={live} />
         <Notices warnings={check?.warnings} />
         {missing && (
           <div class="empty">

@@ -53,7 +53,12 @@ export function PlanForm({
   const valueOf = ({ name, default: usual }: ParameterSpec): ParameterSpec['default'] =>
     step.parameters?.[name] ?? preview?.parameters[name] ?? usual;
   const grouped = specs.some((spec) => spec.name === 'granularity' && valueOf(spec) === 'group');
-  const inView = grouped ? [...IN_VIEW, 'group_size'] : IN_VIEW;
+  const inView = [
+    ...specs.flatMap(({ name, prominent }) => (prominent ? name : [])),
+    ...IN_VIEW,
+    ...(grouped ? ['group_size'] : []),
+    ...(method?.learns ? ['activation_bits'] : []),
+  ];
 
   function field(declared: ParameterSpec): VNode {
     const { name } = declared;

@@ -6,10 +6,12 @@ import type { Plan, PlanEdit } from '../../src/protocol/plan';
 import type { LayerOutcome } from '../../src/protocol/quantize';
 import type { LayerRule } from '../../src/protocol/recipe';
 import { host } from '../host';
-import { Failure, Notices, ProgressBar } from '../shared/layout';
+import { Failure, Notice, Notices, ProgressBar } from '../shared/layout';
+import { following, LiveCharts, type Live } from '../shared/LiveCharts';
 import { RunBar } from '../shared/RunBar';
 import { selectionOf, type Selection } from '../shared/selection';
 import { TableCard, type Order } from '../shared/TableCard';
+import { useQuery } from '../shared/useQuery';
 import { Fault } from './Fault';
 import { LayerCharts } from './LayerCharts';
 import { DAMAGE, layerColumns, layerTitle } from './layerColumns';
@@ -40,6 +42,7 @@ export function PlanPage(props: Props): VNode {
   const [sideError, setSideError] = useState<unknown>();
   const [order, setOrder] = useState<Order>({ descending: false });
   const [chosen, setChosen] = useState<Selection>();
+  const [live, setLive] = useState<Live>();
   const [found, setFound] = useState<Findings & { source: string }>();
 
   // Only its ending bears on the plan, so typing a name asks for nothing.
@@ -52,6 +55,16 @@ export function PlanPage(props: Props): VNode {
     step,
     catalog.quantizeMethods,
     preview !== undefined || error !== undefined,
+  );
+
+  const learns = offers.some(
+    ({ method }) =>
+      method.learns && [step, ...(step.layers ?? [])].some((each) => each.method === method.id),
+  );
+  // Asked again after each run, which may have left stages to go on from.
+  const forecast = useQuery(
+    'forecastPlan',
+    learns && preview && fault === undefined && !live ? request : undefined,
   );
 
   // It starts on the layer that suffers most, and then stays where it is.
@@ -98,6 +111,7 @@ export function PlanPage(props: Props): VNode {
           onError={setSideError}
         />
         {fault !== undefined && <Fault error={fault} />}
+        {forecast.error !== undefined && <Failure error={forecast.error} />}
         {(refused ?? sideError) !== undefined && <Failure error={refused ?? sideError} />}
       </div>
       <aside>
@@ -127,17 +141,25 @@ export function PlanPage(props: Props): VNode {
           ]}
           out={out}
           onOut={setOut}
+          forecast={forecast.loading ? 'Estimating the time…' : forecast.value}
+          onProgress={(now) => setLive((last) => following(last, now))}
           run={
-            preview && fault === undefined
+            preview && fault === undefined && forecast.error === undefined
               ? (to, call) => host.request('runPlan', { out: to }, call)
               : undefined
           }
         />
       </aside>
       <main class="page">
+        <LiveCharts live={live} />
         {!previewed && fault === undefined && <ProgressBar progress={progress} />}
         {previewed && preview && (
           <>
+            {learns && !live && (
+              <Notice kind="info">
+                These errors are those of plain rounding. The method learns its own when it runs.
+              </Notice>
+            )}
             <MeasureBar
               request={fault === undefined ? request : undefined}
               bytes={preview.bytes}

@@ -6,6 +6,7 @@ import { inNaturalOrder } from '../order';
 import type { Checkpoint, Tensor } from '../types';
 import { findCompressedCodes } from './compressed';
 import { noFindings, type Findings, type Layout } from './layout';
+import { layoutsOfLevels } from './levels';
 import { readManifest } from './recorded';
 import { turned, viewOf, withInputFactors } from './views';
 
@@ -93,7 +94,11 @@ export function attachFloats(checkpoint: Checkpoint, inGraph: Findings | undefin
       : (inGraph ?? noFindings());
   const manifest = readManifest(checkpoint);
   const entries = new Map(manifest.entries.map((entry) => [entry.codes ?? entry.name, entry]));
-  const views = viewsOf(checkpoint, findings.layouts, entries);
+  const views = viewsOf(
+    checkpoint,
+    [...findings.layouts, ...layoutsOfLevels(checkpoint, manifest.entries)],
+    entries,
+  );
   const unfit = applyEntries(checkpoint, entries, views, findings);
   const undecoded = [...findings.undecoded].filter(([codes]) => !views.has(codes));
 

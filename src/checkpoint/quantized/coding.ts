@@ -6,6 +6,8 @@ export interface Packing {
   bits: number;
   /** Taken from every field. */
   offset: number;
+  /** What each field stands for, if not for itself. */
+  levels?: number[];
   /** From one row to the next, padding included. Absent where 32-bit words run down the columns. */
   rowBits?: number;
 }

@@ -25,7 +25,10 @@ type Decoder = (out: Pointer, stored: Pointer, count: number, firstBit: number) 
 /** The table of a narrow type is set up once, since a rectangle may have many short rows. */
 function decoderOf({ stored: { dtype }, packing }: Plane): Decoder {
   const { bits, value } = packing
-    ? { bits: packing.bits, value: (field: number) => field - packing.offset }
+    ? {
+        bits: packing.bits,
+        value: (field: number) => packing.levels?.[field] ?? field - packing.offset,
+      }
     : dtypeInfo(dtype);
   if (!packing && dtype === 'F32') {
     // Nothing is allocated while rows are decoded, so this view stays valid.

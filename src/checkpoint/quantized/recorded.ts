@@ -10,6 +10,9 @@ function optional(value: unknown, isValid: (value: unknown) => boolean): boolean
 const isName = (value: unknown): boolean => typeof value === 'string' && value !== '';
 const isCount = (value: unknown): boolean => Number.isSafeInteger(value) && Number(value) > 0;
 
+const isList = (value: unknown, isItem: (item: unknown) => boolean): boolean =>
+  Array.isArray(value) && value.length > 0 && value.every(isItem);
+
 function isEntry(entry: unknown): entry is ManifestEntry {
   return (
     isRecord(entry) &&
@@ -24,6 +27,14 @@ function isEntry(entry: unknown): entry is ManifestEntry {
         isName(norm.scale) &&
         isName(norm.variance) &&
         Number.isFinite(norm.epsilon),
+    ) &&
+    optional(
+      entry.packed,
+      (packed) =>
+        isRecord(packed) &&
+        isList(packed.levels, Number.isFinite) &&
+        isList(packed.shape, isCount) &&
+        Number.isInteger(packed.axis),
     ) &&
     optional(
       entry.inputFactors,

@@ -48,7 +48,7 @@ function codingOf({ shape, codes, zero, scales, transposed }: Coding<Tensor>): C
 }
 
 function granularityOf({ shape, scales }: Layout): Pick<Quantized, 'granularity' | 'groupSize'> {
-  const { block } = scales[scales.length - 1];
+  const block = scales.at(-1)?.block ?? shape;
   const counts = blockCounts(shape, block);
   const divided = counts.flatMap((count, axis) => (count > 1 ? [axis] : []));
   if (divided.length === 0) return { granularity: 'tensor' };

@@ -1,6 +1,7 @@
 // Pictures in batches, in the size and the layout that a model takes.
 import { isRecord } from '../../checkpoint/files';
-import type { Port } from '../../graph/types';
+import { elementCount } from '../../compute/dtypes';
+import type { Feeds, HostTensor, Port } from '../../graph/types';
 import { checkLimit, LIMITS } from '../../checkpoint/limits';
 import { InputError } from '../../protocol/errors';
 import { formatShape } from '../../protocol/format';
@@ -21,12 +22,16 @@ interface Layout {
   size: Partial<Size>;
 }
 
+/** DETR's, which tells pixels from padding. */
+const isPixelMask = ({ name }: Port): boolean => name === 'pixel_mask';
+
 /** The model's one input, if pictures can feed it. */
 export function picturePort({ path, target }: Reading): Port {
   const [port] = target.inputs;
   const takesText = portFor('ids', target) !== undefined;
   const rank = port?.shape?.length ?? 4;
-  if (!takesText && target.inputs.length === 1 && rank >= 2 && rank <= 4) return port;
+  if (!takesText && target.inputs.slice(1).every(isPixelMask) && rank >= 2 && rank <= 4)
+    return port;
   throw new InputError(
     path,
     `These are images, and ${target.path} takes ${target.inputs.map(({ name }) => `"${name}"`).join(', ')}.`,
@@ -84,13 +89,19 @@ async function planOf(
     std: [1],
   };
   let { resize, crop } = plan;
-  if (typeof resize === 'number' && !crop) {
+  const { width, height } = layout.size;
+  // Boxes are shares of the whole image, so nothing is cropped.
+  if (target.task === 'detection') {
+    resize = width && height ? { width, height } : resize;
+    crop = undefined;
+  }
+  if (typeof resize === 'number' && !crop && target.task !== 'detection') {
     crop = square(resize);
     notes.push(
       `The preprocessor keeps each image's proportions; here its central ${shown(crop)} is used.`,
     );
   }
-  crop ??= typeof resize === 'object' ? resize : undefined;
+  crop ??= typeof resize === 'number' ? square(resize) : resize;
   if (!crop) {
     const side = countIn(target.config, 'image_size');
     const natural = side ? square(side) : await pictures.read(0);
@@ -145,6 +156,15 @@ function sizeAfter(resize: Preprocessor['resize'], { width, height }: Size): Siz
   return { width: scaled(width), height: scaled(height) };
 }
 
+/** As transformers sizes a detector's images. */
+function sizeWithin(shorter: number, { width, height }: Size, longest: number): Size {
+  const least = Math.min(width, height);
+  const side = Math.min(shorter, (longest * least) / Math.max(width, height));
+  const scaled = (own: number): number =>
+    Math.max(1, own === least ? Math.round(side) : Math.floor((side * own) / least));
+  return { width: scaled(width), height: scaled(height) };
+}
+
 function margin(spare: number, roundsToEven = false): number {
   return (spare >> 1) + Number(roundsToEven && spare % 4 === 3);
 }
@@ -172,7 +192,7 @@ export async function imageDataset(reading: Reading, pictures: PictureSet): Prom
   const port = picturePort(reading);
   const layout = layoutOf(reading, port);
   const { channels, channelsLast } = layout;
-  const { resize, crop, roundsToEven, filter, scale, mean, std } = await planOf(
+  const { resize, longest, crop, roundsToEven, filter, scale, mean, std } = await planOf(
     reading,
     port,
     layout,
@@ -183,13 +203,37 @@ export async function imageDataset(reading: Reading, pictures: PictureSet): Prom
       (_, byte) => (byte * scale - (mean[channel] ?? mean[0])) / (std[channel] ?? std[0]),
     ),
   );
-  const elements = channels * crop.height * crop.width;
-  const sides = [crop.height, crop.width];
-  const shapes = [[elements], sides, channelsLast ? [...sides, channels] : [channels, ...sides]];
-  const shape = shapes[(port.shape?.length ?? 4) - 2];
+  const keepsProportions = target.task === 'detection' && typeof resize === 'number';
+
+  function shapeOf({ height, width }: Size): number[] {
+    const sides = [height, width];
+    const shapes = [
+      [channels * height * width],
+      sides,
+      channelsLast ? [...sides, channels] : [channels, ...sides],
+    ];
+    return shapes[(port.shape?.length ?? 4) - 2];
+  }
+
+  function masksFor(rows: number, { height, width }: Size): Feeds {
+    const maskOf = (mask: Port): HostTensor => {
+      const shape = [rows, fixedSize(mask, 1) ?? height, fixedSize(mask, 2) ?? width];
+      return tensorFor(mask, shape, new Uint8Array(elementCount(shape)).fill(1));
+    };
+    return Object.fromEntries(target.inputs.slice(1).map((mask) => [mask.name, maskOf(mask)]));
+  }
 
   async function prepared(index: number): Promise<Picture> {
     const picture = await pictures.read(index);
+    if (keepsProportions) {
+      const own = sizeWithin(resize, picture, Math.min(longest ?? Infinity, LIMITS.imageSide.most));
+      return resized(
+        channels === 1 ? greyed(picture) : picture,
+        own,
+        { ...own, left: 0, top: 0 },
+        filter,
+      );
+    }
     const whole = sizeAfter(resize, picture);
     if (whole.width < crop.width || whole.height < crop.height)
       throw new InputError(
@@ -214,22 +258,30 @@ export async function imageDataset(reading: Reading, pictures: PictureSet): Prom
     files,
     size,
     labelled: labels !== undefined,
+    objects: pictures.objects,
+    picture: pictures.read,
     classNames: named.length > 0 ? named : (pictures.classNames ?? []),
     notes,
     describe,
     async *batches(indices, most) {
-      for (const group of groups(target, evenGrouping(elements), indices, most)) {
+      const grouping = evenGrouping(elementCount(shapeOf(crop)));
+      for (const group of groups(target, grouping, indices, keepsProportions ? 1 : most)) {
+        const first = await prepared(group.indices[0]);
+        const [shape, elements] = [shapeOf(first), elementCount(shapeOf(first))];
         const values = new Float32Array(group.rows.length * elements);
         for (const [row, index] of group.indices.entries())
           writePixels(
-            await prepared(index),
+            row === 0 ? first : await prepared(index),
             tables,
             channelsLast,
             values.subarray(row * elements, (row + 1) * elements),
           );
         yield {
           indices: group.indices,
-          feeds: { [port.name]: tensorFor(port, [group.rows.length, ...shape], values) },
+          feeds: {
+            [port.name]: tensorFor(port, [group.rows.length, ...shape], values),
+            ...masksFor(group.rows.length, first),
+          },
           labels: labels && labelsOfGroup(group, 1, (index) => [labels[index]]),
         };
       }

@@ -7,6 +7,7 @@ import { formatList, plural } from '../../protocol/format';
 import { classesOfFolders } from '../labels';
 import { emptyError } from '../textFile';
 import type { Reading } from '../types';
+import { cocoObjects } from './coco';
 import { checkPicture, PICTURE_NAME, readPicture } from './decode';
 import type { PictureSet } from './types';
 
@@ -101,7 +102,8 @@ export function cocoNames(value: unknown): string[] | undefined {
     : undefined;
 }
 
-export function cocoPictures({ path, notes }: Reading, names: string[]): PictureSet {
+export function cocoPictures(reading: Reading, names: string[], coco: unknown): PictureSet {
+  const { path, notes, target } = reading;
   if (names.length === 0) throw emptyError(path);
   const stray = names.find((name) => name.split('/').includes('..'));
   if (stray !== undefined)
@@ -125,12 +127,15 @@ export function cocoPictures({ path, notes }: Reading, names: string[]): Picture
       `${missing.length} of its ${plural(names.length, 'image')} cannot be found: ${formatList(missing, 3)}.`,
       'Put them beside it, or in a folder named "images" there.',
     );
-  notes.push(
-    'COCO annotations are of objects, not of whole images, so the images count as unlabelled.',
-  );
+  const detects = target.task === 'detection';
+  if (!detects)
+    notes.push(
+      'COCO annotations are of objects, not of whole images, so the images count as unlabelled.',
+    );
   const pictures = picturesOf(
     folder,
     names.map((name) => join(folder, name)),
   );
-  return { ...pictures, files: [path, ...pictures.files] };
+  const annotated = detects && isRecord(coco) ? cocoObjects(reading, coco) : undefined;
+  return { ...pictures, ...annotated, files: [path, ...pictures.files] };
 }

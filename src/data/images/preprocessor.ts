@@ -2,7 +2,7 @@
 import { join } from 'node:path';
 import { isRecord, readJsonObject } from '../../checkpoint/files';
 import { InputError } from '../../protocol/errors';
-import { folderWith, isCount, type Settings } from '../settings';
+import { countIn, folderWith, isCount, type Settings } from '../settings';
 import type { DataTarget } from '../types';
 import { FILTERS, type Filter } from './resize';
 import type { Size } from './types';
@@ -12,6 +12,8 @@ export interface Preprocessor {
   source: string;
   /** A size, or the length of the shorter side. */
   resize?: Size | number;
+  /** The most that the longer side may come to. */
+  longest?: number;
   /** From the centre. */
   crop?: Size;
   /** torchvision rounds half a pixel of margin to even, and transformers down. */
@@ -42,6 +44,10 @@ const DEFAULTS: [RegExp, Settings][] = [
   [
     /^(clip|bit)/i,
     { ...CLIP, resample: 3, do_center_crop: true, crop_size: 224, byShorterSide: true },
+  ],
+  [
+    /^((conditional|deformable)_?)?detr|^yolos/i,
+    { ...IMAGENET, size: 800, max_size: 1333, byShorterSide: true },
   ],
   [/^mobilenet/i, { size: 256, do_center_crop: true, crop_size: 224, byShorterSide: true }],
   [/^(deit|beit)/i, { size: 256, resample: 3, do_center_crop: true, crop_size: 224 }],
@@ -113,6 +119,7 @@ function ofTransformers(source: string, modelType: unknown): Preprocessor {
   return {
     source,
     resize,
+    longest: [isRecord(size) ? size.longest_edge : settings.max_size].find(isCount),
     crop,
     filter: filterIn(source, settings, 'resample'),
     scale: settings.do_rescale === false ? 1 : numbersIn(source, settings, 'rescale_factor')[0],
@@ -147,6 +154,15 @@ function ofTimm(source: string, given: Settings): Preprocessor {
     mean: numbersIn(source, settings, 'mean', false),
     std: numbersIn(source, settings, 'std'),
   };
+}
+
+/** The size of a model's images, if its files say. */
+export function declaredSize(
+  target: Pick<DataTarget, 'path' | 'folders' | 'config'>,
+): Size | undefined {
+  const { crop, resize } = readPreprocessor(target) ?? {};
+  const size = crop ?? resize ?? countIn(target.config, 'image_size');
+  return typeof size === 'number' ? square(size) : size;
 }
 
 export function readPreprocessor({

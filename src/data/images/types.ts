@@ -1,3 +1,5 @@
+import type { TrueObject } from '../types';
+
 export interface Size {
   width: number;
   height: number;
@@ -20,6 +22,7 @@ export interface PictureSet {
   files: string[];
   size: number;
   labels?: Int32Array;
+  objects?: TrueObject[][];
   /** Where the data names the classes and the model does not. */
   classNames?: string[];
   describe(index: number): string;

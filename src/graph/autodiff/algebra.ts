@@ -64,10 +64,12 @@ export class Algebra extends GraphBuilder {
     return this.cast(this.apply(comparison, left, right), 'float32');
   }
 
-  /** The shape of a weight or a constant, also when it has been renamed or transposed. */
+  /** The shape of a weight or a constant, also when it has been renamed, reshaped or transposed. */
   knownShape(value: Value): number[] | undefined {
     const stored = this.graph.weights.get(value) ?? this.graph.constants.get(value)?.shape;
     const node = this.producers.get(value);
+    const target = node?.op === 'Reshape' ? this.knownValues(node.inputs[1]) : undefined;
+    if (target?.every((size) => size > 0)) return target;
     if (stored || !node || !['Identity', 'Cast', 'Transpose'].includes(node.op)) return stored;
     const shape = this.knownShape(node.inputs[0]);
     if (!shape || node.op !== 'Transpose') return shape;

@@ -5,6 +5,7 @@ import { ELEMENT_TYPES, elementTypeOf } from '../elementTypes';
 import type { Graph, Node, Value } from '../types';
 import { Algebra, type Factors } from './algebra';
 import { intOf } from '../attributes';
+import type { CustomNode } from './custom';
 import type { Rule } from './rule';
 import { ELEMENTWISE_RULES } from './rules/elementwise';
 import { MOVEMENT_RULES } from './rules/movement';
@@ -62,9 +63,12 @@ function pathBetween(
   graph: Graph,
   sources: Value[],
   loss: Value,
-): { varying: Set<Value>; nodes: Node[] } {
+): { varying: Set<Value>; nodes: CustomNode[] } {
   const varying = new Set(sources);
-  const moved = graph.nodes.filter((node) => {
+  const nodesAsDifferentiated = graph.nodes.map((node: CustomNode) =>
+    node.custom ? { ...node, inputs: node.custom.inputs } : node,
+  );
+  const moved = nodesAsDifferentiated.filter((node) => {
     if (isFlat(node) || !(hasSubgraph(node) || node.inputs.some((input) => varying.has(input))))
       return false;
     for (const output of node.outputs) if (output) varying.add(output);
@@ -88,7 +92,7 @@ function describeUse(node: Node, input: Value): string {
 const OPSET_OF_RULES = 18;
 
 /** So that each rule meets and emits one form of an operator. */
-function upgraded(graph: Graph, path: string): Graph {
+export function differentiable(graph: Graph, path: string): Graph {
   const obstacle = upgradeObstacle(graph, OPSET_OF_RULES);
   if (!obstacle) return upgradeOpset(graph, OPSET_OF_RULES);
   throw new InputError(
@@ -108,7 +112,7 @@ export function differentiate(
   sources: Value[],
   path: string,
 ): Differentiated {
-  const forward = new GraphBuilder({ ...upgraded(graph, path), outputs: [] });
+  const forward = new GraphBuilder({ ...differentiable(graph, path), outputs: [] });
   const loss = objective(forward);
   const { varying, nodes } = pathBetween(forward.graph, sources, loss);
   const missing = [...new Set(nodes.map(nameOf))].filter((name) => !RULES.has(name)).sort();
@@ -128,7 +132,9 @@ export function differentiate(
     const gradients = outputs.map((output) => totals.get(output));
     const step = { node, inputs, output: outputs[0], gradient: gradients[0] ?? '', gradients };
     const usesSideOutput = node.op !== 'Split' && gradients.slice(1).some(Boolean);
-    const emitters = usesSideOutput ? [] : RULES.get(node.op)?.(algebra, step);
+    const emitters = usesSideOutput
+      ? []
+      : (node.custom?.rule ?? RULES.get(node.op))?.(algebra, step);
     inputs.forEach((input, index) => {
       if (!varying.has(input)) return;
       const part = emitters?.[index]?.();

@@ -4,7 +4,7 @@ import type { Context } from '../../compute/context';
 import { sum } from '../../compute/spans';
 import { meanOf, metricFor, retained } from '../../evaluate/metrics';
 import { OTHER_TASK, predict, type ExampleScore, type Scores } from '../../evaluate/predict';
-import { heatmap } from '../../methods/merge/learned/charts';
+import { heatmap } from '../../methods/charts';
 import { routeBy } from '../../methods/merge/learned/mass/router';
 import { predictorOn } from '../../methods/merge/learned/scoring';
 import type { Routing } from '../../protocol/accuracy';

@@ -14,7 +14,7 @@ import { floatTensor } from '../../graph/builder';
 import { importOnnx } from '../../graph/importOnnx';
 import type { Graph, Task, Value, Weights } from '../../graph/types';
 import { loadWeights, readFloats } from '../../graph/weights';
-import { batchesOf } from '../../methods/merge/learned/examples';
+import { batchesOf } from '../../data/batches';
 import type { WeightReader } from '../../methods/merge/learned/lesson';
 import {
   Assembler,

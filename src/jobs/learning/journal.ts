@@ -6,6 +6,7 @@ import { version } from '../../../package.json';
 import { isFile, statIfPresent } from '../../checkpoint/files';
 import { openPart, writePart, type Contents, type Part } from '../../checkpoint/parts';
 import { InputError } from '../../protocol/errors';
+import { DivergedError } from '../../train/descent';
 import { cacheFolder } from '../cacheFolder';
 
 const KIND = 'stage';
@@ -59,6 +60,16 @@ export class Journal {
     writePart(own, KIND, await work());
     attempt(() => this.keep(own, kept));
     return (await openPart(own, KIND)) as Part<Facts>;
+  }
+
+  /** The stages of a run that diverged are nothing to go on from. */
+  async unlessDiverged<T>(work: Promise<T>): Promise<T> {
+    try {
+      return await work;
+    } catch (error) {
+      if (error instanceof DivergedError) this.discard();
+      throw error;
+    }
   }
 
   /** Removes this job's stages, and those of jobs that nobody has come back to. */

@@ -1,9 +1,9 @@
 // The examples that a quantization learns from, and the others that it is tested on.
-import type { Batch } from '../../data/types';
 import { allOf, splitInTwo, spread } from '../../evaluate/samples';
 import type { Example } from '../../methods/quantize/model/draft';
 import { InputError } from '../../protocol/errors';
-import { holdSameExamples, type Examples } from '../running/examples';
+import { batchesOf, type Examples } from '../../data/batches';
+import { holdSameExamples } from '../running/examples';
 import { openDataFor } from '../running/runnable';
 import type { QuantizePlan } from './plan';
 
@@ -40,12 +40,6 @@ export async function openExamples(
     calibration: { data, indices: halves.tuning },
     test: { data, indices: halves.test },
   };
-}
-
-export async function batchesOf({ data, indices }: Examples, most?: number): Promise<Batch[]> {
-  const batches: Batch[] = [];
-  for await (const batch of data.batches(indices, most)) batches.push(batch);
-  return batches;
 }
 
 /** So many of the examples if a count is given, or else as many as `usual` allows. */

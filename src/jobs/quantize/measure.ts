@@ -5,8 +5,7 @@ import { floatView } from '../../checkpoint/quantized';
 import type { Context } from '../../compute/context';
 import { elementCount } from '../../compute/dtypes';
 import { pause } from '../../compute/pause';
-import { nanNotes, taskAccuracy } from '../../evaluate/metrics';
-import { predict, type Predictor } from '../../evaluate/predict';
+import type { Predictor } from '../../evaluate/predict';
 import { spread } from '../../evaluate/samples';
 import { ELEMENT_TYPES } from '../../graph/elementTypes';
 import { Session } from '../../graph/session';
@@ -15,10 +14,10 @@ import { readFloats } from '../../graph/weights';
 import type { AccuracyReport } from '../../protocol/accuracy';
 import { CancelledError, InputError, messageOf } from '../../protocol/errors';
 import { formatShape } from '../../protocol/format';
-import { ProgressMeter } from '../../protocol/progress';
 import type { Latency } from '../../protocol/quantize';
-import type { Examples } from '../running/examples';
+import type { Examples } from '../../data/batches';
 import { predictorOf, type Runnable } from '../running/runnable';
+import { scoreOn } from '../running/scoring';
 
 const USUAL_TOKENS = 64;
 const USUAL_SIDE = 224;
@@ -148,12 +147,10 @@ export async function measureAccuracy(
     }).start;
     result = { ...result, start };
   }
-  const [{ data }, indices] = [test, spread(test.indices, most)];
-  const meter = new ProgressMeter('Evaluating', 2 * indices.length, context.onProgress);
-  const scores = await predict([result, reference], data, indices, context, meter);
-  const task = taskAccuracy(basename(data.path), source.task, data, {
-    result: scores[0],
-    expert: scores[1],
-  });
-  return { prr: task.prr, tasks: [task], notes: [...data.notes, ...nanNotes(scores)] };
+  return scoreOn(
+    source,
+    [result, reference],
+    { ...test, indices: spread(test.indices, most) },
+    context,
+  );
 }

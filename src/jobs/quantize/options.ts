@@ -47,6 +47,11 @@ export const QUANTIZE_OPTIONS: ParameterSpec[] = [
   },
   { name: 'activation_bits', help: "Also quantize the layers' inputs, to this width.", ...BITS },
   {
+    name: 'edge_bits',
+    help: "The least width of the first and the last layer, of their inputs, and of the first one's output.",
+    ...BITS,
+  },
+  {
     name: 'calibration',
     help: "How an activation's range is chosen: its extremes, a percentile, the least squared error, or the 99th percentile of the examples' extremes.",
     type: 'text',
@@ -113,6 +118,7 @@ export type QuantizeParameters = ParameterValues &
     format?: OutputFormat;
     embedding_bits: number;
     activation_bits?: number;
+    edge_bits?: number;
     fold_batch_norm: boolean;
     bias_correction: boolean;
     size_mb?: number;

@@ -4,6 +4,7 @@ import type { Destination } from '../../checkpoint/staging';
 import type { Checkpoint } from '../../checkpoint/types';
 import { resolveParameters } from '../../methods/parameters';
 import type { QuantizeMethod } from '../../methods/quantize/define';
+import { isLearned, type LearnedMethod } from '../../methods/quantize/learned/define';
 import { productsOf } from '../../methods/quantize/model/layers';
 import type { Layer, PlannedLayer } from '../../methods/quantize/model/types';
 import { findQuantizeMethod, QUANTIZE_METHODS } from '../../methods/registry';
@@ -38,6 +39,8 @@ export interface QuantizePlan extends Source, Choice {
   calibrated: PlannedLayer[];
   /** A method, a calibration or the bias correction runs on examples. */
   learns: boolean;
+  /** The method that trains, if one has layers. It takes its examples in its own way. */
+  learned?: LearnedMethod;
   /** What needs examples, if anything does: those, or a size budget. */
   needsData?: string;
   /** The layers whose bits a size budget leaves alone: a rule sets them, or the graph never runs them. */
@@ -48,24 +51,35 @@ export interface QuantizePlan extends Source, Choice {
   warnings: string[];
 }
 
-function parametersOf(step: QuantizeStep): QuantizeParameters {
-  const main = findQuantizeMethod(step.method);
-  const methods = new Set([
-    main,
-    ...(step.layers ?? []).flatMap(({ method }) =>
-      method === undefined ? [] : findQuantizeMethod(method),
-    ),
-  ]);
+function methodsOf({ method, layers = [] }: QuantizeStep): QuantizeMethod[] {
+  return [...new Set([method, ...layers.flatMap((rule) => rule.method ?? [])])].map(
+    findQuantizeMethod,
+  );
+}
+
+function learnedMethodOf(step: QuantizeStep): LearnedMethod | undefined {
+  const [learned, second] = methodsOf(step).filter(isLearned);
+  if (!second) return learned;
+  throw new InputError(
+    `Method "${second.id}"`,
+    `The plan already trains with ${learned.id}.`,
+    'Use one method that learns; rules can give other layers a method that does not.',
+  );
+}
+
+function parametersOf(step: QuantizeStep, learned?: LearnedMethod): QuantizeParameters {
+  const methods = methodsOf(step);
+  const [main] = methods;
   const specs = [
-    ...[...methods].flatMap(({ parameters }) => parameters),
+    ...methods.flatMap(({ parameters }) => parameters),
     ...LAYER_OPTIONS,
     ...QUANTIZE_OPTIONS,
   ];
-  const activations = [...methods].find(({ needs }) => needs.activations)?.defaults
-    ?.activation_bits;
+  const activations = methods.find(({ needs }) => needs.activations)?.defaults?.activation_bits;
   const given = {
     ...(activations && { activation_bits: activations }),
     ...main.defaults,
+    ...learned?.presets[step.parameters?.preset === 'paper' ? 'paper' : 'quick'],
     ...step.parameters,
   };
   return resolveParameters(main.id, specs, given) as QuantizeParameters;
@@ -86,16 +100,21 @@ export function entryOf(
     Object.assign(settings, change);
     if (reason) reasons.push(reason);
   };
-  const { needs, id } = findQuantizeMethod(asked.method);
+  const { needs, id, learns } = findQuantizeMethod(asked.method);
   if (
-    (needs.data ?? needs.activations) &&
+    (needs.data ?? needs.activations ?? learns) &&
     layer.kind === 'embedding' &&
     productsOf(layer).length === 0
   )
     adjust({ method: 'rtn' }, `rounded plainly, since ${id} is for products and this is a lookup`);
   const method = findQuantizeMethod(settings.method);
   adjust(method.fixed ?? {});
-  const fusesWithInput = parameters.activation_bits !== undefined && layer.kind === 'convolution';
+  if (method.learns && settings.granularity === 'group')
+    adjust({ granularity: 'channel' }, `per channel, since ${id} learns no groups`);
+  // The runtime has no integer convolution for 4-bit codes, and what learns makes use of zero points.
+  const staysInFloat = method.learns && settings.bits <= 4;
+  const fusesWithInput =
+    parameters.activation_bits !== undefined && layer.kind === 'convolution' && !staysInFloat;
   if (
     fusesWithInput &&
     !settings.symmetric &&
@@ -123,7 +142,8 @@ export async function planQuantization(
   { draft }: PlanOptions = {},
 ): Promise<QuantizePlan> {
   const [notes, warnings]: string[][] = [[], [...checkpoint.warnings]];
-  const parameters = parametersOf(step);
+  const learned = learnedMethodOf(step);
+  const parameters = parametersOf(step, learned);
   checkNotQuantized(checkpoint);
   const choice = chooseFormat(checkpoint, destination, parameters, notes);
   const isOnnx = choice.container === 'onnx';
@@ -135,7 +155,7 @@ export async function planQuantization(
   const source = await openSource(
     checkpoint,
     choice.container,
-    isOnnx || hasData ? { ...parameters, ...preparation } : undefined,
+    isOnnx || hasData || learned ? { ...parameters, ...preparation } : undefined,
   );
   const { model } = source;
   if (model.layers.length === 0)
@@ -166,7 +186,7 @@ export async function planQuantization(
     if (!draft) throw error;
     warnings.push(error.message);
   };
-  const { settings, matches } = applyRules(model.layers, step, parameters);
+  const { settings, matches } = applyRules(model, step, parameters);
   rules.forEach(
     (rule, index) => matches[index].length === 0 && refuse(unmatchedError(rule, model.layers)),
   );
@@ -191,12 +211,15 @@ export async function planQuantization(
 
   // A method's own default for the activations holds for its own layers only.
   const isStatic = choice.format === 'qdq' && step.parameters?.activation_bits !== undefined;
-  const calibrated = methods.flatMap(([{ needs }, own]) =>
-    isStatic && !needs.activations ? own.filter((layer) => productsOf(layer).length > 0) : [],
+  const calibrated = methods.flatMap(([{ needs, learns }, own]) =>
+    isStatic && !needs.activations && !learns
+      ? own.filter((layer) => productsOf(layer).length > 0)
+      : [],
   );
-  const learner = methods.find(
-    ([method]) => method.needs.data ?? method.usesExamples?.(model, parameters),
-  )?.[0];
+  const learners = methods.flatMap(([method]) =>
+    (method.needs.data ?? method.usesExamples?.(model, parameters)) ? method : [],
+  );
+  const learner = learners.at(0);
   const since = learner?.usesExamples?.(model, parameters);
   const needsData = [
     learner && `Method "${learner.id}"`,
@@ -247,7 +270,9 @@ export async function planQuantization(
     layers,
     methods,
     calibrated,
-    learns: learner !== undefined || calibrated.length > 0 || parameters.bias_correction,
+    learned: methods.some(([method]) => method === learned) ? learned : undefined,
+    learns:
+      learners.some(({ learns }) => !learns) || calibrated.length > 0 || parameters.bias_correction,
     needsData,
     pinned,
     matches,

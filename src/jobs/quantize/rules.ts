@@ -1,7 +1,8 @@
 // From a plan's parameters and rules to the settings that are asked of each layer.
 import { closest } from 'fastest-levenshtein';
 import { parameterError, resolveParameters } from '../../methods/parameters';
-import type { Layer } from '../../methods/quantize/model/types';
+import { edgeLayers } from '../../methods/quantize/model/edges';
+import type { Layer, Model } from '../../methods/quantize/model/types';
 import { findQuantizeMethod, QUANTIZE_METHODS } from '../../methods/registry';
 import { InputError } from '../../protocol/errors';
 import type { ParameterValues } from '../../protocol/methods';
@@ -66,10 +67,11 @@ export function isLikeFit(rule: LayerRule, [first]: Layer[]): boolean {
 
 /** From the weakest: general defaults, those of the layer's own method, the plan's parameters, its rules. */
 export function applyRules(
-  layers: Layer[],
+  model: Model,
   step: QuantizeStep,
-  { embedding_bits: tableBits }: QuantizeParameters,
+  { embedding_bits: tableBits, edge_bits: edgeBits, bits }: QuantizeParameters,
 ): Asked {
+  const { layers } = model;
   const shared = settingsIn({ ...step.parameters });
   // Rows are looked up one by one, so they take no part in what methods do for products.
   const forTables: Partial<LayerSettings> = {
@@ -84,7 +86,10 @@ export function applyRules(
       { method: step.method, ...(layer.kind === 'embedding' ? forTables : shared) },
     ]),
   );
-  const kept = new Set<Layer>();
+  for (const layer of edgeBits === undefined ? [] : Object.values(edgeLayers(layers)))
+    if (layer)
+      Object.assign(given.get(layer) ?? {}, { bits: Math.max(edgeBits ?? 0, Number(bits)) });
+  const kept = new Set(findQuantizeMethod(step.method).spares?.(model));
   const matches = (step.layers ?? []).map((rule) => {
     const own = {
       ...settingsIn({ ...rule }),

@@ -8,7 +8,9 @@ import type { Checkpoint } from '../../checkpoint/types';
 import type { Context } from '../../compute/context';
 import { hasRuntime } from '../../compute/runtime';
 import { sum } from '../../compute/spans';
+import { parameterError } from '../../methods/parameters';
 import { addLoss, NO_LOSS, relativeError } from '../../methods/quantize/grid/band';
+import type { Learned } from '../../methods/quantize/learned/course';
 import { calibrateActivations } from '../../methods/quantize/model/activations';
 import { correctBiases } from '../../methods/quantize/model/biasCorrection';
 import { Draft, type Example } from '../../methods/quantize/model/draft';
@@ -17,10 +19,12 @@ import { formatBytes, plural } from '../../protocol/format';
 import { REPORT_VERSION } from '../../protocol/merge';
 import type { LayerOutcome, QuantizeReport } from '../../protocol/quantize';
 import type { QuantizeStep, Recipe } from '../../protocol/recipe';
+import { noPlaceFor, writeParts } from '../learning/parts';
 import { checkMemory, COPIES } from '../running/memory';
 import { copySideFiles } from '../sideFiles';
 import type { Writing } from '../writing';
 import type { Split } from './examples';
+import type { Learning } from './learning';
 import { expectedBytes, outcomeOf } from './outcome';
 import { planQuantization, type QuantizePlan } from './plan';
 import { checkFinite } from './values';
@@ -36,6 +40,7 @@ export async function decide(
   examples: Example[],
   seed: number,
   context: Context,
+  train?: (draft: Draft) => Promise<void>,
 ): Promise<Draft> {
   const { model, layers, methods, calibrated, parameters } = plan;
   const draft = new Draft(model, layers, examples, seed, context);
@@ -48,6 +53,7 @@ export async function decide(
     await method.pickExamples?.(draft, parameters);
     await method.run?.(draft, own, parameters);
   }
+  await train?.(draft);
   if (parameters.bias_correction) await correctBiases(draft);
   if (examples.length > 0)
     draft.notes.push(`Calibrated on ${plural(draft.examples.length, 'example')}.`);
@@ -99,7 +105,7 @@ async function tryOut(
     const examples = test ?? calibration;
     const [batch] = examples
       ? await (
-          await import('./examples')
+          await import('../../data/batches')
         ).batchesOf({ ...examples, indices: examples.indices.slice(0, 1) })
       : [];
     context.onProgress?.({ stage: 'Loading the result', fraction: 0 });
@@ -128,13 +134,19 @@ async function tryOut(
   };
 }
 
+interface Order {
+  destination: Destination;
+  plan: QuantizePlan;
+  split: Split;
+  recipe: Recipe;
+  learning?: Learning;
+}
+
 async function quantize(
+  { destination, plan: asked, split, recipe, learning }: Order,
   path: string,
-  destination: Destination,
-  asked: QuantizePlan,
-  split: Split,
-  recipe: Recipe,
   context: Context,
+  scratch: string,
 ): Promise<QuantizeReport> {
   const { checkpoint } = asked.model;
   const [isFolder, seed] = [destination.kind === 'folder', recipe.seed ?? 0];
@@ -151,13 +163,19 @@ async function quantize(
           await import('./examples')
         ).calibrationExamples(split.calibration, plan.parameters.samples)
       : [];
-  const draft = await decide(plan, examples, seed, context);
+  let learned: Learned | undefined;
+  const draft = await decide(plan, examples, seed, context, async (decided) => {
+    learned = await learning?.run(decided, scratch);
+  });
 
   if (isFolder) copySideFiles(checkpoint, path);
   const { losses, files } = await writeDraft(path, isFolder, plan, draft, recipe);
   const output = isFolder && plan.container === 'onnx' ? join(path, ONNX_FILE) : path;
   if (plan.container === 'onnx') files.add(output);
   const bytes = sum([...files].map((file) => statSync(file).size));
+  await learned?.review?.(split.test);
+  if (learned?.files && isFolder) writeParts(path, learned.files);
+  else if (learned?.files) draft.notes.push(noPlaceFor(learned.files));
   plan.notes.push(...draft.notes);
   plan.warnings.push(...draft.warnings);
   if (budget !== undefined && bytes > budget * 1e6)
@@ -170,6 +188,13 @@ async function quantize(
     charts: draft.layerCharts.get(name),
   }));
   const measured = await tryOut(output, plan, split, outcome.sourceBytes, context);
+  const figures = learned?.figures;
+  if (learned && plan.container === 'onnx') {
+    const { exportGap, gapWarnings } = await import('./learning');
+    const gap = await exportGap(output, draft, learned);
+    learned.figures.exportGap = gap;
+    plan.warnings.push(...gapWarnings(gap));
+  }
   if (!isUnchanged(checkpoint)) throw changedError(checkpoint.path);
   const error = relativeError([...losses.values()].reduce(addLoss, NO_LOSS));
   const charts = [...draft.charts, ...(fit?.charts ?? []), ...errorChart(outcome.layers)];
@@ -182,6 +207,7 @@ async function quantize(
     recipe,
     charts,
     ...measured,
+    learning: figures,
   };
 }
 
@@ -191,18 +217,36 @@ export async function prepareQuantization(
   checkpoint: Checkpoint,
   recipe: Recipe,
   destination: Destination,
+  context: Context,
 ): Promise<Writing> {
   const plan = await planQuantization(step, checkpoint, destination);
   const megabytes = plan.parameters.size_mb;
+  if (megabytes !== undefined && plan.learned)
+    throw parameterError(
+      'size_mb',
+      `${plan.learned.title} needs to know each layer's bits before it starts.`,
+      'Fit the plan to the size in the plan editor, which writes the bits as rules.',
+    );
   if (megabytes !== undefined) (await import('./budget')).checkBudget(plan, megabytes * 1e6);
   const hasData = (step.data ?? step.test_data) !== undefined;
   const split = hasData
     ? await (
         await import('./examples')
-      ).openExamples(plan, plan.needsData !== undefined, recipe.seed ?? 0)
+      ).openExamples(
+        plan,
+        plan.needsData !== undefined || plan.learned !== undefined,
+        recipe.seed ?? 0,
+      )
     : {};
   if (hasData) checkMemory(checkpoint, COPIES.comparing);
+  const learning =
+    plan.learned &&
+    (await (
+      await import('./learning')
+    ).prepareLearning(plan, plan.learned, split.calibration, recipe.seed ?? 0, context));
   return {
+    forecast: learning?.forecast,
+    finish: learning?.finish,
     bytes: expectedBytes(plan),
     inputs: [
       ...checkpoint.stamps.keys(),
@@ -210,6 +254,6 @@ export async function prepareQuantization(
       ...[split.calibration, split.test].flatMap((each) => each?.data.files ?? []),
     ],
     template: checkpoint,
-    write: (path, context) => quantize(path, destination, plan, split, recipe, context),
+    write: (...where) => quantize({ destination, plan, split, recipe, learning }, ...where),
   };
 }

@@ -5,11 +5,13 @@ import { MANIFEST_KEY, MANIFEST_VERSION, type Manifest } from '../../checkpoint/
 import { mapConcurrently, runOn } from '../../compute/context';
 import { elementCount } from '../../compute/dtypes';
 import { split, sum, whole } from '../../compute/spans';
+import { floatsOf } from '../../graph/weights';
 import { addLoss, NO_LOSS, type Loss } from '../../methods/quantize/grid/band';
 import { widthOf } from '../../methods/quantize/grid/bands';
 import { sliceGrid } from '../../methods/quantize/grid/grid';
 import { sliceSize, storeSlice } from '../../methods/quantize/grid/store';
 import type { Draft } from '../../methods/quantize/model/draft';
+import type { PlannedLayer } from '../../methods/quantize/model/types';
 import { ProgressMeter } from '../../protocol/progress';
 import { RECIPE_METADATA_KEY, type Recipe } from '../../protocol/recipe';
 import type { QuantizePlan } from './plan';
@@ -24,6 +26,17 @@ function manifestOf({ entries, model, writer }: QuantizePlan, draft: Draft): Man
       : [];
   });
   return { version: MANIFEST_VERSION, layers };
+}
+
+/** Its codes are stored as any others, but do not stand for evenly spaced values. */
+function lossOfLevels(draft: Draft, layer: PlannedLayer): Loss {
+  const [ours, theirs] = [draft.dequantized(layer), floatsOf(draft.sourceOf(layer.name))];
+  const loss = { ...NO_LOSS };
+  theirs.forEach((weight, at) => {
+    loss.error += (ours[at] - weight) ** 2;
+    loss.energy += weight ** 2;
+  });
+  return loss;
 }
 
 /** Returns each layer's loss, and the files that hold weights. */
@@ -88,5 +101,7 @@ export async function writeDraft(
   slices.forEach(({ layer: { name } }, index) =>
     losses.set(name, addLoss(losses.get(name) ?? NO_LOSS, found[index])),
   );
+  for (const layer of layers)
+    if (draft.levels.has(layer.name)) losses.set(layer.name, lossOfLevels(draft, layer));
   return { losses, files: new Set([...sinks.values()].map((sink) => sink.path)) };
 }

@@ -1,4 +1,3 @@
-import { basename } from 'node:path';
 import { matchTensors, sameShape } from '../../checkpoint/names';
 import { floatView } from '../../checkpoint/quantized';
 import {
@@ -7,15 +6,14 @@ import {
 } from '../../checkpoint/quantized/compressedConfig';
 import type { Checkpoint } from '../../checkpoint/types';
 import type { Context } from '../../compute/context';
-import { metricFor, nanNotes, needsReference, taskAccuracy } from '../../evaluate/metrics';
-import { predict, type Predictor } from '../../evaluate/predict';
+import { metricFor, needsReference } from '../../evaluate/metrics';
+import type { Predictor } from '../../evaluate/predict';
 import { allOf, spread } from '../../evaluate/samples';
 import { readFloats } from '../../graph/weights';
 import { resolveParameters } from '../../methods/parameters';
 import type { AccuracyReport, EvaluateRequest } from '../../protocol/accuracy';
 import { InputError } from '../../protocol/errors';
 import { formatInteger } from '../../protocol/format';
-import { ProgressMeter } from '../../protocol/progress';
 import { mergedBodyFor } from '../merge/measured/written';
 import { openModel } from '../models';
 import { checkSameClasses, checkSameInputs } from './comparable';
@@ -30,6 +28,7 @@ import {
   type Body,
   type Runnable,
 } from './runnable';
+import { scoreOn } from './scoring';
 
 interface Contest {
   /** The graphs that run. The first decides how the data is read. */
@@ -150,7 +149,7 @@ export async function evaluateModel(
 
   const [lead, ...others] = graphs;
   const data = await openDataFor(lead, request.data, options, others);
-  if (!other && needsReference(metricFor(lead.task, data))) {
+  if (!other && !data.objects && needsReference(metricFor(lead.task, data))) {
     const [subject, problem] =
       lead.task === 'features'
         ? [checkpoint.path, 'It has no head, so it gives features rather than answers.']
@@ -167,15 +166,5 @@ export async function evaluateModel(
     notes.push(
       `${formatInteger(indices.length)} of the ${formatInteger(data.size)} examples were used.`,
     );
-  const meter = new ProgressMeter(
-    'Evaluating',
-    indices.length * predictors.length,
-    context.onProgress,
-  );
-  const scores = await predict(predictors, data, indices, context, meter);
-  const task = taskAccuracy(basename(data.path), lead.task, data, {
-    result: scores[0],
-    expert: scores.at(1),
-  });
-  return { prr: task.prr, tasks: [task], notes: [...data.notes, ...notes, ...nanNotes(scores)] };
+  return scoreOn(lead, predictors, { data, indices }, context, notes);
 }

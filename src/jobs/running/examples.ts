@@ -2,12 +2,6 @@ import { readFileSync } from 'node:fs';
 import { statIfPresent } from '../../checkpoint/files';
 import type { Dataset } from '../../data/types';
 
-/** Some of a data set's examples. */
-export interface Examples {
-  data: Dataset;
-  indices: number[];
-}
-
 /** By contents, because a copy of the tuning data is no test of it. */
 export function holdSameExamples(a: Dataset, b: Dataset): boolean {
   const same = (path: string, other: string): boolean =>

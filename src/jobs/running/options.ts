@@ -14,6 +14,7 @@ export const TASKS: Task[] = [
   'token_classification',
   'language_model',
   'features',
+  'detection',
 ];
 
 export const DATA_OPTIONS: ParameterSpec[] = [

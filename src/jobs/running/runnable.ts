@@ -3,6 +3,7 @@ import { floatView } from '../../checkpoint/quantized';
 import type { Checkpoint, ModelConfig, Tensor } from '../../checkpoint/types';
 import { openDataset } from '../../data/open';
 import type { Dataset } from '../../data/types';
+import { findDetector } from '../../evaluate/detection/outputs';
 import type { Predictor } from '../../evaluate/predict';
 import { bindExport } from '../../graph/bindExport';
 import { buildNetwork } from '../../graph/families';
@@ -28,7 +29,9 @@ export interface Runnable extends Pick<Graph, 'inputs' | 'outputs'> {
 /** Other values for some of a model's tensors. Shorter or longer ones overlay the first rows. */
 export type Body = (tensor: Tensor) => Float32Array | undefined;
 
-function guessTask([{ name, shape }]: Graph['outputs'], config: ModelConfig | undefined): Task {
+function guessTask(outputs: Graph['outputs'], config: ModelConfig | undefined): Task {
+  if (findDetector(outputs)) return 'detection';
+  const [{ name, shape }] = outputs;
   const architecture = String(config?.architectures);
   if (/hidden|embed|feature|pool/i.test(name) || /MaskedLM|QuestionAnswering/.test(architecture))
     return 'features';
@@ -87,7 +90,7 @@ export async function openRunnable(
       folders,
       graphFiles,
       ...ports,
-      network: () => ({ graph: importOnnx(checkpoint), task }),
+      network: () => ({ graph: importOnnx(checkpoint, task === 'detection' ? Infinity : 1), task }),
     };
   }
   checkDequantized(checkpoint);
@@ -136,7 +139,8 @@ export async function openDataFor(
   const folders = [model, ...others].flatMap((each) => each.folders);
   const config =
     checkpoint.config ?? others.find((other) => other.checkpoint.config)?.checkpoint.config;
-  const width = model.outputs[0].shape?.at(-1);
+  const { shape } = model.outputs[0];
+  const width = shape?.at(task === 'detection' && shape.length === 4 ? 1 : -1);
   const classCount = typeof width === 'number' && task !== 'features' ? width : undefined;
   const data = await openDataset(
     path,

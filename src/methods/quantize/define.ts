@@ -6,7 +6,7 @@ import type { GridScheme } from './grid/band';
 import type { Matrix } from './grid/bands';
 import type { Grid } from './grid/grid';
 import type { Draft } from './model/draft';
-import type { Model, PlannedLayer } from './model/types';
+import type { Layer, Model, PlannedLayer } from './model/types';
 
 /** `Parameters` are its own together with those of every quantization, such as `activation_bits`. */
 export interface QuantizeMethod<Parameters = ParameterValues> extends MethodInfo {
@@ -16,6 +16,10 @@ export interface QuantizeMethod<Parameters = ParameterValues> extends MethodInfo
   fixed?: Partial<Scheme>;
   /** All channels of a layer get one zero point, which integer convolutions need of an asymmetric grid. */
   sharesZeroPoint?: boolean;
+  /** Its weights take 1 or 2 bits each, which name one of a few levels. */
+  storesLevels?: boolean;
+  /** The layers that it leaves in float unless a rule names them. */
+  spares?(model: Model): Layer[];
   /** Why it needs examples for this model, as it would follow "since", although not for every one. */
   usesExamples?(model: Model, parameters: Parameters): string | undefined;
   /** Throws an InputError if it cannot quantize these layers. Runs before any work, and for each preview. */
@@ -35,11 +39,11 @@ export interface QuantizeMethod<Parameters = ParameterValues> extends MethodInfo
   run?(draft: Draft, layers: PlannedLayer[], parameters: Parameters): Promise<void>;
 }
 
-export function defineQuantize<Parameters>(
-  method: Omit<QuantizeMethod<Parameters>, 'kind' | 'needs'> & {
-    needs: Pick<MethodInfo['needs'], 'data' | 'activations'>;
-  },
-): QuantizeMethod {
+export type Declaration<Parameters> = Omit<QuantizeMethod<Parameters>, 'kind' | 'needs'> & {
+  needs: Pick<MethodInfo['needs'], 'data' | 'activations'>;
+};
+
+export function defineQuantize<Parameters>(method: Declaration<Parameters>): QuantizeMethod {
   return {
     ...method,
     kind: 'quantize',

@@ -56,6 +56,35 @@ function planes(a: Algebra, value: Value): Value {
   return a.reshape(value, -1, 1, a.shape(value, 2));
 }
 
+/**
+ * The same for a stride of 1, as a convolution with the filters turned round, for which the runtime
+ * has faster kernels. Undefined where the window or the groups do not allow that.
+ */
+function spreadByConvolving(
+  a: Algebra,
+  window: Window,
+  gradient: Value,
+  filters: Value,
+  group: number,
+): Value | undefined {
+  const { kernel, strides, dilations, autoPad } = window;
+  const shape = a.knownShape(filters);
+  const pads = window.pads.map(
+    (pad, at) => (kernel[at % kernel.length] - 1) * dilations[at % kernel.length] - pad,
+  );
+  if (!shape || elementCount(strides) > 1 || autoPad !== 'NOTSET' || Math.min(...pads) < 0)
+    return undefined;
+  const [outputs, inputs, taps] = [shape[0] / group, shape[1], elementCount(kernel)];
+  const swapped = a.transpose(a.reshape(filters, group, outputs, inputs, taps), [0, 2, 1, 3]);
+  const reversed = a.apply(
+    'Slice',
+    swapped,
+    ...[-1, -taps - 1, 3, -1].map((each) => a.ints([each])),
+  );
+  const turned = a.reshape(taps > 1 ? reversed : swapped, group * inputs, outputs, ...kernel);
+  return a.op('Conv', [gradient, turned], { dilations, pads, group });
+}
+
 function convolve(a: Algebra, window: Window, x: Value, y: Value, filters: Value): Value {
   const { strides, dilations } = window;
   return a.op('Conv', [a.apply('Pad', x, overhang(a, window, x, y)), filters], {
@@ -70,7 +99,9 @@ function patches(a: Algebra, window: Window, x: Value, y: Value): Value {
   const taps = elementCount(kernel);
   if (taps === 1 && elementCount(strides) === 1 && pads.every((pad) => pad === 0)) return x;
   const oneHot = a.reshape(a.apply('EyeLike', a.zeros(a.ints([taps, taps]))), taps, 1, ...kernel);
-  return convolve(a, window, planes(a, x), y, oneHot);
+  return window.autoPad === 'NOTSET'
+    ? a.op('Conv', [planes(a, x), oneHot], { strides, pads, dilations: window.dilations })
+    : convolve(a, window, planes(a, x), y, oneHot);
 }
 
 const conv: Rule = (a, { node, inputs: [x, filters], gradient }) => {
@@ -85,7 +116,9 @@ const conv: Rule = (a, { node, inputs: [x, filters], gradient }) => {
     return a.reshape(a.transpose(apart, [1, 2, 0, 3]), 0, 0, -1);
   };
   return [
-    () => spread(a, window, x, gradient, filters, group),
+    () =>
+      spreadByConvolving(a, window, gradient, filters, group) ??
+      spread(a, window, x, gradient, filters, group),
     () =>
       a.reshapeLike(
         a.matMul(byGroup(gradient), byGroup(patches(a, window, x, gradient)), false, true),

@@ -1,9 +1,8 @@
 // Writes what a learned merge leaves beside its model.
-import { mkdirSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { PARTS_FOLDER, writePart } from '../../../checkpoint/parts';
 import type { Context } from '../../../compute/context';
 import type { Learned, Lesson, NamedAdapter } from '../../../methods/merge/learned/lesson';
+import { writeParts } from '../../learning/parts';
 import { pairUp } from '../../lora/changes';
 import { AdapterWriter } from '../../lora/output';
 import type { ExtractionPlan } from '../../lora/plan';
@@ -49,12 +48,7 @@ export async function deliver(
   scratch: string,
   context: Context,
 ): Promise<void> {
-  for (const file of files) {
-    const path = join(folder, PARTS_FOLDER, file.file);
-    mkdirSync(join(folder, PARTS_FOLDER), { recursive: true });
-    if ('bytes' in file) writeFileSync(path, file.bytes);
-    else writePart(path, file.kind, file.contents);
-  }
+  writeParts(folder, files);
   for (const [index, adapter] of adapters.entries()) {
     const path = join(folder, adapter.folder, lesson.experts[adapter.expert].name);
     await writeAdapter(path, plan, lesson, adapter, join(scratch, `adapter ${index}`), context);

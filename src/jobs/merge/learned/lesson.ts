@@ -95,6 +95,7 @@ export async function openLesson(
       graph: withWeightsRenamed(graph, (own) => names.get(own) ?? own),
       task: model.task,
       config: checkpoint.config,
+      folders: model.folders,
       tensors,
       read: (weight) =>
         readFloats(

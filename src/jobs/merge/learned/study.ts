@@ -15,9 +15,9 @@ import type { Tuning } from '../../../protocol/accuracy';
 import { InputError } from '../../../protocol/errors';
 import type { ParameterValues } from '../../../protocol/methods';
 import type { MergeStep } from '../../../protocol/recipe';
-import { DivergedError } from '../../../train/descent';
 import { forecastOf, secondsOf } from '../../learning/forecast';
 import { Journal } from '../../learning/journal';
+import { noPlaceFor } from '../../learning/parts';
 import { checkMemory, COPIES, fitsInMemory } from '../../running/memory';
 import { filesOf, stampsOf } from '../../running/stamps';
 import type { MergedTensor } from '../lineup';
@@ -78,9 +78,7 @@ function changedHeads({ lesson }: OpenLesson, { heads = [] }: Learned): Map<Tens
 /** Says what the output has no place for. */
 function undelivered(plan: MergePlan, learned: Learned, isFolder: boolean): string[] {
   return [
-    !isFolder &&
-      learned.files &&
-      `One file has no place for ${learned.files.map(({ file }) => file).join(', ')}. Name a folder to keep them.`,
+    !isFolder && learned.files && noPlaceFor(learned.files),
     learned.adapters &&
       plan.lineup.template.format === 'onnx' &&
       'PEFT cannot adapt an ONNX graph, so the adapters are in the merged model alone.',
@@ -148,12 +146,9 @@ export async function prepareLearning(
       if (!source) throw new Error(`"${name}" is not a merged weight.`);
       return started.read(source);
     };
-    const learned = await course
-      .run({ ...lesson, context, stage, readStart, startScale: started.scale })
-      .catch((error: unknown) => {
-        if (error instanceof DivergedError) journal.discard();
-        throw error;
-      });
+    const learned = await journal.unlessDiverged(
+      course.run({ ...lesson, context, stage, readStart, startScale: started.scale }),
+    );
     const startValues = started.plan?.parameters as ParameterValues | undefined;
     const scale = 'start' in plan.parameters &&
       startValues?.lambda !== undefined && { lambda: startValues.lambda };

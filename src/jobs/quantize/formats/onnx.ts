@@ -18,6 +18,7 @@ import type { Model, PlannedLayer } from '../../../methods/quantize/model/types'
 import { InputError } from '../../../protocol/errors';
 import { formatList } from '../../../protocol/format';
 import type { OutputFormat } from '../../../protocol/quantize';
+import { unpackLevels } from './onnxLevels';
 import {
   dequantizeWeights,
   lookUp,
@@ -55,7 +56,7 @@ function graphBytes(graph: Graph): number {
 function opsetFor(layers: StoredLayer[], { format, staticActivations }: OnnxTarget): number {
   const needs = layers.map(({ storage: { form, width }, settings }) =>
     form !== 'operator'
-      ? 0
+      ? Number(form === 'levels') * PER_AXIS_OPSET
       : width === 4 || settings.granularity === 'group'
         ? BLOCKED_OPSET
         : PER_AXIS_OPSET,
@@ -85,7 +86,7 @@ function quantizedGraph(draft: Draft, target: OnnxTarget, roundsInputs: boolean)
     const { layer, use } = found;
     const { form } = layer.storage;
     if (node.op === 'Gather')
-      return form === 'operator'
+      return form === 'operator' || form === 'levels'
         ? void builder.graph.nodes.push(node)
         : lookUp(builder, node, layer);
     if (form === 'MatMulNBits') return multiplyByBlocks(builder, node, layer, roundsInputs);
@@ -123,7 +124,13 @@ function quantizedGraph(draft: Draft, target: OnnxTarget, roundsInputs: boolean)
   const body = builder.graph.nodes.splice(0);
   for (const layer of layers) {
     builder.graph.weights.delete(layer.name);
-    dequantizeWeights(builder, layer);
+    const levels = draft.levels.get(layer.name);
+    if (levels) unpackLevels(builder, layer, levels);
+    else dequantizeWeights(builder, layer);
+    if (levels)
+      draft.record(layer, {
+        packed: { levels: [...levels], shape: layer.shape, axis: layer.axis },
+      });
     draft.record(layer, { transposed: layer.storage.turned || undefined });
   }
   if (overflowing.length > 0)
@@ -181,7 +188,7 @@ export function onnxWriter(
   function partsOf(layer: PlannedLayer): Part[] {
     if (format === 'float') return [floatPart(checkpoint, layer)];
     const { codes, scales, zeros } = storageOf(layer, target);
-    return [codes, scales, ...(zeros ? [zeros] : [])];
+    return [codes, scales, zeros].filter((part) => part !== undefined);
   }
 
   /** A weight that stays float keeps its type, unless its values were changed. */

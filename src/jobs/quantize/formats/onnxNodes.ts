@@ -39,7 +39,7 @@ function runtimeOp(
 }
 
 function tensorsOf({ codes, scales, zeros }: Storage): Value[] {
-  return [codes.name, scales.name, ...(zeros ? [zeros.name] : [])];
+  return [codes, scales, zeros].flatMap((part) => part?.name ?? []);
 }
 
 function multiplyOut(builder: GraphBuilder, [codes, scales, zeros]: Value[]): void {
@@ -68,7 +68,7 @@ export function lookUp(builder: GraphBuilder, node: Node, { storage }: StoredLay
   const [ids, [codes, ...grid]] = [node.inputs[1], tensorsOf(storage)];
   const rowsOf = (table: Value): Value => builder.op('Gather', [table, ids]);
   if (storage.form === 'arithmetic')
-    multiplyOut(builder, [rowsOf(codes), ...(storage.scales.single ? grid : grid.map(rowsOf))]);
+    multiplyOut(builder, [rowsOf(codes), ...(storage.scales?.single ? grid : grid.map(rowsOf))]);
   else
     runtimeOp(builder, 'GatherBlockQuantized', [codes, ids, ...grid], {
       gather_axis: 0,
@@ -114,7 +114,9 @@ export function multiplyInIntegers(
   const [inputCodes, inputScale, inputZero] = input;
   const [codes, ...grid] = tensorsOf(storage);
   const [scales, ...zeros] = grid.map((name) =>
-    storage.scales.shape.length > 1 ? builder.op('Reshape', [name, builder.ints([-1])]) : name,
+    (storage.scales?.shape.length ?? 0) > 1
+      ? builder.op('Reshape', [name, builder.ints([-1])])
+      : name,
   );
   const weights =
     axis === 0 && !storage.turned ? builder.op('Transpose', [codes], { perm: [1, 0] }) : codes;

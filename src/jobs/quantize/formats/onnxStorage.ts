@@ -1,10 +1,11 @@
 // Which tensors hold a layer in an ONNX file.
-import type { Dtype } from '../../../compute/dtypes';
+import { elementCount, type Dtype } from '../../../compute/dtypes';
 import { clamp } from '../../../compute/spans';
 import { widthOf } from '../../../methods/quantize/grid/bands';
 import type { Part } from '../../../methods/quantize/grid/store';
 import { productsOf } from '../../../methods/quantize/model/layers';
 import type { Layer, PlannedLayer } from '../../../methods/quantize/model/types';
+import { findQuantizeMethod } from '../../../methods/registry';
 import type { OutputFormat } from '../../../protocol/quantize';
 import type { Adjust } from './types';
 
@@ -25,9 +26,10 @@ export interface OnnxTarget {
 
 /**
  * "operator" is DequantizeLinear. "arithmetic" is Cast, Sub and Mul, which needs no newer opset and
- * lets a lookup convert only the rows it takes. The other two are onnxruntime's own operators.
+ * lets a lookup convert only the rows it takes. "levels" looks packed codes up in a table. The other
+ * two are onnxruntime's own operators.
  */
-export type Form = 'operator' | 'arithmetic' | 'MatMulNBits' | 'GatherBlockQuantized';
+export type Form = 'operator' | 'arithmetic' | 'levels' | 'MatMulNBits' | 'GatherBlockQuantized';
 
 export interface Storage {
   form: Form;
@@ -38,7 +40,8 @@ export interface Storage {
   /** For the forms with blocks. */
   blockSize: number;
   codes: Part;
-  scales: Part;
+  /** Absent for levels, which the graph holds. */
+  scales?: Part;
   zeros?: Part;
 }
 
@@ -142,7 +145,20 @@ function formOf(
     : 'operator';
 }
 
+function levelsStorage({ name, shape, outer, settings: { bits } }: PlannedLayer): Storage {
+  const codes: Part = {
+    name: `${name}_quantized`,
+    dtype: 'U8',
+    shape: [Math.ceil((elementCount(shape) * bits) / 8)],
+    outer,
+    content: 'codes',
+    packing: { bits, shift: 0 },
+  };
+  return { form: 'levels', width: 8, turned: false, blockSize: 0, codes };
+}
+
 export function storageOf(layer: PlannedLayer, target: OnnxTarget): Storage {
+  if (findQuantizeMethod(layer.settings.method).storesLevels) return levelsStorage(layer);
   if (target.format === 'matmul_nbits' && onlyMultiplies(layer)) return nbitsStorage(layer);
   const { name, channels, settings } = layer;
   const { bits, granularity, group_size: blockSize, symmetric } = settings;

@@ -7,7 +7,8 @@ import { blaming } from '../../../graph/session';
 import { Stepper, type Visit } from '../../../graph/stepper';
 import type { Feeds, Graph, Value, Weights } from '../../../graph/types';
 import { InputError } from '../../../protocol/errors';
-import { batchesOf, batchSize, examplesOf } from './examples';
+import { batchesOf, batchSize } from '../../../data/batches';
+import { examplesOf } from './examples';
 import { inputRows, layersOf, type Layer } from './layers';
 import type { Expert } from './lesson';
 

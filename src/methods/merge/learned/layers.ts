@@ -6,7 +6,7 @@ import { Patches } from '../../../graph/patches';
 import type { HostTensor, Value } from '../../../graph/types';
 import { layersOfGraph } from '../../quantize/model/layers';
 import type { Use } from '../../quantize/model/types';
-import { rowsIn } from './examples';
+import { rowsIn } from '../../../data/batches';
 import type { Expert, Lesson } from './lesson';
 
 export interface Layer extends Use {

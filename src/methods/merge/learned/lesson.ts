@@ -8,7 +8,7 @@ import type { Graph, Task, Value, Weights } from '../../../graph/types';
 import type { Chart } from '../../../protocol/charts';
 import type { ParameterValues } from '../../../protocol/methods';
 import type { Adapter } from '../../../train/lora';
-import type { Cost, Stage } from '../../learning';
+import type { Cost, Deliverable, Stage } from '../../learning';
 
 export type WeightReader = (name: Value) => Float32Array;
 
@@ -19,6 +19,8 @@ export interface Expert {
   graph: Graph;
   task: Task;
   config?: ModelConfig;
+  /** Where its preprocessor may be. */
+  folders: string[];
   /** By the graph's names. */
   tensors: Map<Value, Tensor>;
   /** Reads anew each time. It gives the base's values for a merged weight that it lacks. */
@@ -46,11 +48,6 @@ export interface Studio extends Lesson {
   startScale?: number;
   stage: Stage;
 }
-
-/** A file for the output's folder of parts. */
-export type Deliverable = { file: string } & (
-  { kind: string; contents: Contents<unknown> } | { bytes: Uint8Array }
-);
 
 /** A LoRA adapter for one expert, by the weights that it adapts. */
 export interface NamedAdapter {

@@ -9,7 +9,7 @@ import type { Graph, Task, Weights } from '../../../graph/types';
 import type { CurveChart } from '../../../protocol/charts';
 import { ProgressMeter } from '../../../protocol/progress';
 import { readAll } from './activations';
-import type { Examples } from './examples';
+import type { Examples } from '../../../data/batches';
 import {
   baseUnder,
   entriesOf,

@@ -4,6 +4,7 @@ import { Wiring } from '../../../graph/wiring';
 import { InputError } from '../../../protocol/errors';
 import { ProgressMeter } from '../../../protocol/progress';
 import type { Draft } from './draft';
+import { activationWidths } from './edges';
 import { productsOf } from './layers';
 import { Observer, type Calibration } from './observer';
 import type { PlannedLayer } from './types';
@@ -17,7 +18,10 @@ const CARRIERS = ['Add', 'MaxPool', 'GlobalAveragePool', 'AveragePool', 'Concat'
  * The runtime convolves in integers only if the result is quantized too. So at 8 bits convolutions
  * also hand on quantized values, as do the sums and poolings between them.
  */
-function valuesBetweenConvolutions(draft: Draft, layers: PlannedLayer[]): Map<Value, Node[]> {
+export function valuesBetweenConvolutions(
+  draft: Pick<Draft, 'graph' | 'model'>,
+  layers: PlannedLayer[],
+): Map<Value, Node[]> {
   const wiring = new Wiring(draft.graph);
   const convolutions = new Set(
     layers.flatMap(productsOf).flatMap(({ node }) => (node.op === 'Conv' ? node : [])),
@@ -44,7 +48,7 @@ function valuesBetweenConvolutions(draft: Draft, layers: PlannedLayer[]): Map<Va
 export async function calibrateActivations(
   draft: Draft,
   layers: PlannedLayer[],
-  calibration: Calibration,
+  calibration: Calibration & { edge_bits?: number },
 ): Promise<void> {
   const uses = layers.flatMap(productsOf);
   const between =
@@ -80,8 +84,10 @@ export async function calibrateActivations(
       );
     }
   }
+  const { activation_bits: bits, edge_bits: edgeBits } = calibration;
+  const widthOf = activationWidths(draft.model, draft.graph, { bits, edgeBits });
   for (const [value, observer] of observers) {
-    const grid = observer.gridFor(calibration);
+    const grid = observer.gridFor({ ...calibration, activation_bits: widthOf(value) });
     for (const { input, output } of uses) if (input === value) draft.inputs.set(output, grid);
     const readers = between.get(value);
     if (readers)

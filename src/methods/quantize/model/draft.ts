@@ -5,7 +5,7 @@ import { alongAxis, type BlockValues } from '../../../compute/blocks';
 import { mapConcurrently, runOn, type Context } from '../../../compute/context';
 import { intOf } from '../../../graph/attributes';
 import { Stepper, type Realize } from '../../../graph/stepper';
-import type { Feeds, Graph, Value } from '../../../graph/types';
+import type { Feeds, Graph, Value, Weights } from '../../../graph/types';
 import { upgradeObstacle, upgradeOpset } from '../../../graph/upgrade';
 import { floatsOf } from '../../../graph/weights';
 import type { Chart } from '../../../protocol/charts';
@@ -41,9 +41,12 @@ function ableToRound(graph: Graph): Graph {
 export class Draft implements Additions {
   readonly inputs: Additions['inputs'] = new Map();
   readonly shared: Additions['shared'] = new Map();
+  readonly outputs: Additions['outputs'] = new Map();
   readonly corrections: Additions['corrections'] = [];
   /** By layer. One without a grid is rounded plainly, as it is written. */
   readonly grids = new Map<Value, Grid>();
+  /** By layer, for one that is stored as signs: what each of its grid's codes stands for. */
+  readonly levels = new Map<Value, Float32Array>();
   /** Weights and biases that no longer have the model's values. */
   readonly changed = new Map<Value, TensorSource>();
   /** By layer: what the output records of it besides its codes. */
@@ -52,6 +55,8 @@ export class Draft implements Additions {
   readonly layerCharts = new Map<Value, Chart[]>();
   readonly notes: string[] = [];
   readonly warnings: string[] = [];
+  /** The float graph with nodes of a method's own, which is then the one that is run and written. */
+  grafted?: Graph;
 
   /** `layers` are all that are quantized, in the order they run. A method may thin out `examples`. */
   constructor(
@@ -65,7 +70,7 @@ export class Draft implements Additions {
   /** The float graph. */
   get graph(): Graph {
     if (!this.model.prepared) throw new Error('This plan has no graph.');
-    return this.model.prepared.graph;
+    return this.grafted ?? this.model.prepared.graph;
   }
 
   sourceOf(name: Value): TensorSource {
@@ -123,31 +128,38 @@ export class Draft implements Additions {
   /** What the layer's weights stand for as things are, in the order of the tensor. */
   dequantized(layer: PlannedLayer): Float32Array {
     const matrix = this.matrixOf(layer);
-    return inStoredOrder(
-      dequantize(matrix, this.grids.get(layer.name) ?? fitGrid(matrix, layer.settings)),
-      layer,
-    );
+    const grid = this.grids.get(layer.name) ?? fitGrid(matrix, layer.settings);
+    const levels = this.levels.get(layer.name);
+    const rows =
+      levels && grid.codes
+        ? new Float32Array(grid.codes).map((code) => levels[code])
+        : dequantize(matrix, grid);
+    return inStoredOrder(rows, layer);
   }
 
-  /** Runs the float model on the examples, or the draft as it is whenever the stepper is used. */
-  stepper(which: 'float' | 'quantized', graph = this.graph): Stepper {
+  /** As the float model has them, or as they stand in the draft. */
+  weights(which: 'float' | 'quantized', names: Iterable<Value>): Weights {
     const layers = new Map(this.layers.map((layer) => [layer.name, layer]));
     const valuesOf = (name: Value): Float32Array => {
       if (which === 'float') return floatsOf(sourceIn(this.model, name));
       const layer = layers.get(name);
       return layer ? this.dequantized(layer) : floatsOf(this.sourceOf(name));
     };
+    return new Map([...names].map((name) => [name, valuesOf(name)]));
+  }
+
+  /** Runs the float model on the examples, or the draft as it is whenever the stepper is used. */
+  stepper(
+    which: 'float' | 'quantized',
+    graph = this.graph,
+    batches = this.examples.map(({ feeds }) => feeds),
+  ): Stepper {
     const realize: Realize = (piece) => ({
       graph:
         which === 'float' ? piece : rewrite(ableToRound(piece), this, { round: simulateRounding }),
-      weights: new Map([...piece.weights.keys()].map((name) => [name, valuesOf(name)])),
+      weights: this.weights(which, piece.weights.keys()),
     });
-    const stepper = new Stepper(
-      graph,
-      this.examples.map(({ feeds }) => feeds),
-      realize,
-      this.context,
-    );
+    const stepper = new Stepper(graph, batches, realize, this.context);
     // A correction needs its module's input at hand when the module's last node runs.
     if (which === 'quantized') stepper.keep(this.corrections.map(({ input }) => input));
     return stepper;

@@ -8,6 +8,8 @@ export interface Additions {
   inputs: Map<Value, InputQuantizer>;
   /** Values that are rounded for these readers, each known by its output. */
   shared: Map<Value, { grid: ActivationGrid; readers: Set<Value> }>;
+  /** Outputs of the graph that are rounded. */
+  outputs: Map<Value, ActivationGrid>;
   corrections: Correction[];
 }
 
@@ -105,7 +107,7 @@ function correct(
 
 export function rewrite(
   graph: Graph,
-  { inputs, shared, corrections }: Additions,
+  { inputs, shared, outputs, corrections }: Additions,
   emitters: Emitters,
 ): Graph {
   const builder = new GraphBuilder(graph);
@@ -135,10 +137,21 @@ export function rewrite(
         { round },
       );
     const correction = corrections.find((candidate) => candidate.output === output);
-    if (correction) node.outputs[0] = `${output}~uncorrected`;
+    const last = outputs.get(output);
+    if (correction ?? last)
+      node.outputs[0] = `${output}~${correction ? 'uncorrected' : 'unrounded'}`;
     if (emitters.node) emitters.node(builder, node, original);
     else builder.graph.nodes.push(node);
     if (correction) correct(builder, node.outputs[0], correction);
+    else if (last) {
+      const rounded = round(builder, node.outputs[0], last);
+      builder.graph.nodes.push({
+        op: 'Identity',
+        inputs: [rounded],
+        outputs: [output],
+        attributes: {},
+      });
+    }
   }
   return builder.graph;
 }

@@ -12,7 +12,8 @@ import { parameterError } from '../../../parameters';
 import { PER_OUTPUT, type LateReader } from '../activations';
 import { trainableBlocks, type TrainableBlock } from '../blocks';
 import { fitBlock, TARGET, type Distance, type Fitting } from '../fitting';
-import { coefficientChart, heatmap, inGroup, spectrumOf } from '../charts';
+import { heatmap, inGroup } from '../../../charts';
+import { coefficientChart, spectrumOf } from '../charts';
 import { BASE, type StartParameters } from '../define';
 import { asMatrix, layersOf, type Layer } from '../layers';
 import {
@@ -259,8 +260,10 @@ function sitesOf({ experts }: Lesson, blocks: TrainableBlock[], probed: Feeds[])
   });
 }
 
-function multiplicationsOf({ trainable, like }: Site): number {
-  const { shape, data } = like[trainable.block.input];
+/** By the size of its output, which is the next block's input. A strided block's own input is far larger. */
+function multiplicationsOf({ trainable }: Site, at: number, sites: Site[]): number {
+  const next = sites[Math.min(at + 1, sites.length - 1)];
+  const { shape, data } = next.like[next.trainable.block.input];
   const width = shape[shape.length > 3 ? 1 : shape.length - 1];
   return PER_PASS + ((trainable.size * data.length) / width) * (1 + PER_OUTPUT / width);
 }

@@ -1,6 +1,7 @@
 // What each block reads, found without data by running the model on blank inputs.
 import type { Context } from '../../../../compute/context';
 import { elementCount } from '../../../../compute/dtypes';
+import { declaredSize, square } from '../../../../data/images/preprocessor';
 import { floatTensor } from '../../../../graph/builder';
 import { withPorts } from '../../../../graph/cutting';
 import { ELEMENT_TYPES } from '../../../../graph/elementTypes';
@@ -12,15 +13,22 @@ import type { TrainableBlock } from '../blocks';
 import { weightsBy, type Expert } from '../lesson';
 
 const TEXT_TOKENS = 5;
-/** Where the model takes any size: the usual 32-fold shrinking leaves a map that a kernel can span. */
+/** Where the model does not say: the usual 32-fold shrinking leaves a map that a kernel can span. */
 const IMAGE = { side: 64, channels: 3 };
 
-function blank({ name, type, shape = [] }: Port, examples: number, tokens: number): HostTensor {
+function blank(
+  { name, type, shape = [] }: Port,
+  examples: number,
+  tokens: number,
+  model: Expert,
+): HostTensor {
   const sizes = shape.map((size, axis) => {
     if (typeof size === 'number') return size;
     if (axis === 0) return examples;
     if (/past/.test(name)) return 0;
-    return shape.length < 4 ? tokens : axis === 1 ? IMAGE.channels : IMAGE.side;
+    if (shape.length < 4) return tokens;
+    const { height, width } = declaredSize(model) ?? square(IMAGE.side);
+    return [IMAGE.channels, height, width][axis - 1] ?? IMAGE.side;
   });
   const { Data } = ELEMENT_TYPES[type];
   const { BYTES_PER_ELEMENT: bytes } = new Data(new ArrayBuffer(0));
@@ -66,7 +74,10 @@ export async function probeBlocks(
       'Export it with a batch size that varies.',
     );
   const feeds = Object.fromEntries(
-    model.graph.inputs.map((port) => [port.name, blank(port, anchors, tokens ?? TEXT_TOKENS)]),
+    model.graph.inputs.map((port) => [
+      port.name,
+      blank(port, anchors, tokens ?? TEXT_TOKENS, model),
+    ]),
   );
   const flow = new Flow(model, [{ indices: [], feeds }], model.read, context);
   const probed: Feeds[] = [];

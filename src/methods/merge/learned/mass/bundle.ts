@@ -7,7 +7,7 @@ import type { Batch } from '../../../../data/types';
 import type { Graph, Task, Value } from '../../../../graph/types';
 import type { Sides } from '../../matrix/layers';
 import { Flow } from '../activations';
-import { pooledRows } from '../examples';
+import { pooledRows } from '../../../../data/batches';
 import { asMatrix, asStored } from '../layers';
 import { addMerged, type Piece } from './pieces';
 import { residualsOf, type RouterSettings } from './router';

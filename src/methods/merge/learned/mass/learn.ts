@@ -16,13 +16,15 @@ import { sidesOf } from '../../matrix/layers';
 import { energyOf, roundingNoise } from '../../matrix/pipeline';
 import { rankOf } from '../../matrix/singular';
 import { multiplicationsPerExample } from '../activations';
-import { heatmap, spectrumOf } from '../charts';
-import { batchesOf, examplesOf } from '../examples';
+import { heatmap } from '../../../charts';
+import { spectrumOf } from '../charts';
+import { batchesOf } from '../../../../data/batches';
+import { examplesOf } from '../examples';
 import { asMatrix, layersOf, type Layer } from '../layers';
+import { type Deliverable } from '../../../learning';
 import {
   changeOf,
   namesOf,
-  type Deliverable,
   type Expert,
   type Learned,
   type Lesson,

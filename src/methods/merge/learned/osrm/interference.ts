@@ -13,7 +13,7 @@ import {
 import { sum } from '../../../../compute/spans';
 import type { Batch } from '../../../../data/types';
 import { Flow, inRuns, SecondMoment } from '../activations';
-import { pooledRows } from '../examples';
+import { pooledRows } from '../../../../data/batches';
 import type { Layer } from '../layers';
 import type { Expert, WeightReader } from '../lesson';
 

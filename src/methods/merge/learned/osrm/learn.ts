@@ -26,15 +26,10 @@ import { adam } from '../../../../train/adam';
 import { gradientGraph } from '../../../../train/slopes';
 import { parameterError } from '../../../parameters';
 import { multiplicationsPerExample } from '../activations';
-import { heatmap, inGroup, spectrumOf } from '../charts';
-import {
-  batchesOf,
-  checkLabelled,
-  examplesOf,
-  labelledFeeds,
-  taskLoss,
-  withHeldOut,
-} from '../examples';
+import { heatmap, inGroup } from '../../../charts';
+import { spectrumOf } from '../charts';
+import { batchesOf } from '../../../../data/batches';
+import { checkLabelled, examplesOf, labelledFeeds, taskLoss, withHeldOut } from '../examples';
 import { asMatrix, asStored, layersOf, sharedLayers, type Layer } from '../layers';
 import {
   accumulate,

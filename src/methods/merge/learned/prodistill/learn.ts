@@ -11,8 +11,10 @@ import { LossMeter } from '../../../../train/meter';
 import { Flow, multiplicationsPerExample, type LateReader } from '../activations';
 import { trainableBlocks, type TrainableBlock } from '../blocks';
 import { fitBlock, ROW_WEIGHTS, TARGET } from '../fitting';
-import { coefficientChart, heatmap, inGroup } from '../charts';
-import { batchesOf, mixed, rowsIn, rowWeights, withHeldOut } from '../examples';
+import { heatmap, inGroup } from '../../../charts';
+import { coefficientChart } from '../charts';
+import { batchesOf, mixed, rowsIn, rowWeights } from '../../../../data/batches';
+import { withHeldOut } from '../examples';
 import {
   changeOf,
   entriesOf,

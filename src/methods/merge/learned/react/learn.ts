@@ -25,9 +25,10 @@ import { InputError } from '../../../../protocol/errors';
 import { formatInteger, formatList } from '../../../../protocol/format';
 import { ProgressMeter } from '../../../../protocol/progress';
 import { Flow, multiplicationsPerExample, type LateReader } from '../activations';
-import { heatmap, inGroup } from '../charts';
+import { heatmap, inGroup } from '../../../charts';
 import type { StartParameters } from '../define';
-import { batchesOf, examplesOf, rowsIn, type Examples } from '../examples';
+import { batchesOf, rowsIn, type Examples } from '../../../../data/batches';
+import { examplesOf } from '../examples';
 import { headOf } from '../heads';
 import { asMatrix, asStored, layersOf, type Layer } from '../layers';
 import {

@@ -21,8 +21,9 @@ import type { Weights } from '../../../../graph/types';
 import { InputError } from '../../../../protocol/errors';
 import { LossMeter } from '../../../../train/meter';
 import { Flow, inRuns, multiplicationsPerExample, SecondMoment } from '../activations';
-import { heatmap } from '../charts';
-import { batchesOf, examplesOf } from '../examples';
+import { heatmap } from '../../../charts';
+import { batchesOf } from '../../../../data/batches';
+import { examplesOf } from '../examples';
 import { asMatrix, asStored, sharedLayers, type Layer } from '../layers';
 import { entriesOf, namesOf, type Learned, type Studio, type Teacher } from '../lesson';
 

@@ -15,7 +15,7 @@ import { floatTensor } from '../../../../graph/builder';
 import type { HostTensor, Value } from '../../../../graph/types';
 import { withSlopes, type Differentiation } from '../../../../train/slopes';
 import { Flow } from '../activations';
-import { batchSize, realRows, rowsIn } from '../examples';
+import { batchSize, realRows, rowsIn } from '../../../../data/batches';
 import { inputRows, type Layer } from '../layers';
 import { weightsBy, type Expert, type WeightReader } from '../lesson';
 import type { Factor, Factors } from './curvature';

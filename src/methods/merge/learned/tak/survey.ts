@@ -8,16 +8,11 @@ import type { Chart } from '../../../../protocol/charts';
 import { ProgressMeter } from '../../../../protocol/progress';
 import { gradientGraph } from '../../../../train/slopes';
 import { multiplicationsPerExample } from '../activations';
-import { heatmap } from '../charts';
-import { batchesOf, examplesOf } from '../examples';
-import {
-  baseUnder,
-  namesOf,
-  type Deliverable,
-  type Lesson,
-  type Studio,
-  type WeightReader,
-} from '../lesson';
+import { heatmap } from '../../../charts';
+import { batchesOf } from '../../../../data/batches';
+import { examplesOf } from '../examples';
+import { type Deliverable } from '../../../learning';
+import { baseUnder, namesOf, type Lesson, type Studio, type WeightReader } from '../lesson';
 import { fileFor, findReusable, fingerprint } from '../reuse';
 import { driftOf, pooled, type Factors } from './curvature';
 import { measureFactors, MOST_EXACT, probing, readFactors } from './factors';

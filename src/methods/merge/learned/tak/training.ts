@@ -15,7 +15,7 @@ import { CROSS_ENTROPY_SLACK } from '../../../../train/losses';
 import { LossMeter } from '../../../../train/meter';
 import { adam } from '../../../../train/adam';
 import { gradientGraph, weightFeeds, withSlopes, type Slope } from '../../../../train/slopes';
-import { inGroup } from '../charts';
+import { inGroup } from '../../../charts';
 import { checkLabelled, labelledFeeds, taskLoss, withHeldOut } from '../examples';
 import {
   accumulate,

@@ -1,0 +1,108 @@
+// One run of the float model, which shows that the inputs fit it and what a step of training costs.
+import type { Context } from '../../../compute/context';
+import { elementCount } from '../../../compute/dtypes';
+import { sum } from '../../../compute/spans';
+import { batchesOf, type Examples } from '../../../data/batches';
+import { spread } from '../../../evaluate/samples';
+import { blaming, Session } from '../../../graph/session';
+import { segmentsOf } from '../../../graph/cutting';
+import type { Feeds, Value } from '../../../graph/types';
+import { floatsOf } from '../../../graph/weights';
+import { widthOf } from '../grid/bands';
+import { sourceIn } from '../model/draft';
+import { productsOf } from '../model/layers';
+import type { Layer } from '../model/types';
+import type { Assignment } from './course';
+
+/** What else is done to each of a layer's inputs and outputs takes as long as this many multiplications. */
+const PER_ELEMENT = 150;
+/** And what a step takes however small it is. */
+export const PER_STEP = 30e6;
+
+export class Profile {
+  private constructor(
+    private readonly shapes: Map<Value, number[]>,
+    private readonly examples: number,
+  ) {}
+
+  /** It knows the inputs and outputs of all layers and blocks, and the values in `wanted`. */
+  static async of(
+    { model, graph, path }: Assignment,
+    feeds: Feeds,
+    context: Context,
+    wanted: Value[] = [],
+  ): Promise<Profile> {
+    const uses = model.layers.flatMap(productsOf);
+    const cuts = segmentsOf(graph).flatMap(({ input, output }) => [input, output]);
+    const values = [
+      ...new Set([...wanted, ...cuts, ...uses.flatMap(({ input, output }) => [input, output])]),
+    ];
+    const shapeName = (value: Value): Value => `shape~${value}`;
+    const measuring = {
+      ...graph,
+      nodes: [
+        ...graph.nodes,
+        ...values.map((x) => ({
+          op: 'Shape',
+          inputs: [x],
+          outputs: [shapeName(x)],
+          attributes: {},
+        })),
+      ],
+      outputs: values.map((value) => ({ name: shapeName(value), type: 'int64' as const })),
+    };
+    const weights = [...graph.weights.keys()].map(
+      (x) => [x, floatsOf(sourceIn(model, x))] as const,
+    );
+    const found = await blaming(path, async () =>
+      (await Session.ofGraph(measuring, new Map(weights), context.pool.size)).use((session) =>
+        session.run(feeds),
+      ),
+    );
+    const shapeOf = (value: Value): number[] =>
+      Array.from(found[shapeName(value)].data as BigInt64Array, Number);
+    const shapes = new Map(values.map((value) => [value, shapeOf(value)]));
+    return new Profile(shapes, Object.values(feeds)[0].shape[0]);
+  }
+
+  /** On a few examples, since texts differ in length. */
+  static async ofExamples(
+    assignment: Assignment,
+    { data, indices }: Examples,
+    context: Context,
+    wanted?: Value[],
+  ): Promise<Profile> {
+    const batches = await batchesOf({ data, indices: spread(indices, 9) }, 1);
+    return Profile.of(assignment, batches[batches.length >> 1].feeds, context, wanted);
+  }
+
+  /** The most elements that one example has in any value. */
+  largest(): number {
+    return Math.max(...[...this.shapes.keys()].map((value) => this.sizeOf(value)));
+  }
+
+  shapeOf(value: Value): number[] {
+    return this.shapes.get(value) ?? [];
+  }
+
+  /** For one example. */
+  sizeOf(value: Value): number {
+    return elementCount(this.shapeOf(value)) / this.examples;
+  }
+
+  /** Of one example's forward pass through these layers. */
+  multiplications(layers: Layer[]): number {
+    return sum(
+      layers.flatMap((layer) =>
+        productsOf(layer).map(
+          ({ input, output }) =>
+            this.sizeOf(output) * (widthOf(layer) + PER_ELEMENT) + this.sizeOf(input) * PER_ELEMENT,
+        ),
+      ),
+    );
+  }
+}
+
+export function weightCount(layers: Layer[]): number {
+  return sum(layers.map(({ shape }) => elementCount(shape)));
+}
