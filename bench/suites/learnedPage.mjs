@@ -100,6 +100,13 @@ Each run is one \`weightsmith merge\`, which learns from the tuning examples alo
 
 ${text ? targetTable(text) : ''}
 
+Where they lose:
+
+- On the text experts, tuned task arithmetic leaves two points to win back, so the methods can hardly be told apart there.
+- MASS misses by its router and not by its merge. SST-2 and the subjectivity task are both sentences about films, and an example that goes to the other's head counts as wrong.
+- \`tak\` and \`osrm\` train their changes anew from 400 examples of each task, where the experts had 2,500 or 8,000. Their own baselines are the rows with \`beta=0\` and \`avoid=nothing\`.
+- On the two CNNs FDA ends below the merge that it starts from. After one step it equals that merge, and it falls as it fits the anchors. Its paper tests only Transformers.
+
 ${measured.map(suiteSection).join('\n\n')}
 `;
 }

@@ -40,7 +40,13 @@ function prepare(workspace) {
 }
 
 let editor;
-beforeAll(async () => void (editor = await openWorkbench(prepare)));
+beforeAll(async () => {
+  editor = await openWorkbench(prepare);
+  // Until the extension has started, a plan opens as text.
+  await editor.openFile('squares.onnx');
+  await editor.panel.getByRole('treeitem').first().waitFor();
+  await editor.closeEditors();
+});
 afterAll(() => editor?.close());
 afterEach((context) => editor.finishTest(context));
 

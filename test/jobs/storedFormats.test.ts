@@ -8,6 +8,7 @@ import { readRecipe } from '../../src/jobs/recipe/read';
 import { routeExamples } from '../../src/jobs/bundle/route';
 import { diffModels } from '../../src/jobs/diff';
 import { runRecipe } from '../../src/jobs/run';
+import { evaluateModel } from '../../src/jobs/running/evaluate';
 import { learn } from '../learned/support';
 import { context, merge, refusal, vectorStep } from '../support/engine';
 import { readSafetensors, writeSafetensors } from '../support/safetensors';
@@ -142,4 +143,17 @@ test('an extracted adapter still gives its fine-tune', async () => {
   );
   const { overall } = await diffModels({ a: `${base}+${adapter}`, b: tuned }, context);
   expect(overall.relativeError).toBeLessThan(1e-6);
+});
+
+test('packed signs still read as their weights, and images that were made still open as data', async () => {
+  const [float, signs, data] = ['float.onnx', 'signs.onnx', 'images.safetensors'].map((name) =>
+    frozen('signs', name),
+  );
+  expect((await diffModels({ a: signs, b: float }, context)).overall.relativeError).toBeCloseTo(
+    0.29787,
+    4,
+  );
+  expect(
+    (await evaluateModel({ model: signs, against: float, data }, context)).tasks[0].samples,
+  ).toBe(16);
 });

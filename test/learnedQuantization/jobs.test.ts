@@ -116,6 +116,7 @@ test.each([
     { task: 'features' },
     /SADAG is for classifiers/,
   ],
+  ['fqn', CNN, { bias_correction: true }, /would shift the biases/],
   ['tws', VIT, { format: 'float' }, /cannot hold what tws makes/],
   ['genie', VIT, { size_mb: 0.2 }, /needs to know each layer's bits/],
   [
@@ -163,3 +164,35 @@ test('the CLI says first what a method will take', async () => {
   expect([code, stderr]).toEqual([0, expect.stringMatching(/MREM\) takes roughly/)]);
   expect(JSON.parse(stdout).learning.exportGap).toBeLessThan(0.05);
 });
+
+test('a method that only a rule names brings its format and its wider edges along', async () => {
+  const brief = { steps: 2, samples: 16, test_samples: 0 };
+  const packed = await learn(
+    'rtn',
+    { ...VIT, layers: [{ match: '*attention*', method: 'tws' }] },
+    brief,
+  );
+  expect([packed.format, packed.learning.exportGap]).toEqual(['qdq', expect.closeTo(0, 3)]);
+  const { layers } = await learn(
+    'rtn',
+    { ...CNN, layers: [{ match: '*', method: 'genie' }] },
+    brief,
+  );
+  expect([0, 1, -1].map((at) => layers.at(at).settings.bits)).toEqual([8, 4, 8]);
+});
+
+test.each([
+  ['genie', { match: 'blocks.1', method: 'rtn' }],
+  ['tws', { match: 'blocks.1', bits: 8 }],
+])(
+  'beside layers that are rounded plainly, the file is still what %s trained',
+  async (method, rule) => {
+    const { learning, layers } = await learn(
+      method,
+      { ...CNN, layers: [rule] },
+      { steps: 2, samples: 16, activation_bits: 4, test_samples: 0 },
+    );
+    expect(layers.find(({ module }) => module.startsWith('blocks.1')).settings.method).toBe('rtn');
+    expect(learning.exportGap).toBeLessThan(0.005);
+  },
+);

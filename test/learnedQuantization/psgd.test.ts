@@ -79,7 +79,6 @@ test('toward zero, inner layers come out as sparse as asked, and the strength is
   const { output, layers, learning } = await learn('psgd', VIT, {
     target: 'zero',
     sparsity: 0.7,
-    bits: 8,
     steps: 8,
     batch_size: 16,
     tolerance: 100,

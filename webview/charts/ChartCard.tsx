@@ -12,6 +12,7 @@ import { ThresholdBars } from './ThresholdBars';
 
 function isWide(chart: Chart): boolean {
   if (chart.kind === 'heatmap') return chart.columns.length > 4;
+  if (chart.kind === 'bars') return chart.labels.some(({ length }) => length > 32);
   if (chart.kind === 'curve') return chart.series.length > 5;
   return chart.kind === 'ranges' && chart.panels.length > 1;
 }

@@ -6,6 +6,7 @@ import { Session } from '../../graph/session';
 import { nestedNodes } from '../../graph/wiring';
 import type { Course, Learned } from '../../methods/quantize/learned/course';
 import type { LearnedMethod } from '../../methods/quantize/learned/define';
+import { settlePlainly } from '../../methods/quantize/learned/grids';
 import type { Draft } from '../../methods/quantize/model/draft';
 import { InputError } from '../../protocol/errors';
 import { formatBytes, formatPercent } from '../../protocol/format';
@@ -69,8 +70,15 @@ export async function prepareLearning(
   const forecast = forecastOf(method.title, secondsOf(course.cost), journal.finishedStages());
   return {
     forecast: [forecast, course.caution].filter(Boolean).join(' '),
-    run: (draft, scratch) =>
-      journal.unlessDiverged(course.run(draft, (...what) => journal.stage(scratch, ...what))),
+    async run(draft, scratch) {
+      await settlePlainly(
+        draft,
+        draft.layers.filter((layer) => !assignment.layers.includes(layer)),
+      );
+      return journal.unlessDiverged(
+        course.run(draft, (...what) => journal.stage(scratch, ...what)),
+      );
+    },
     finish: () => journal.discard(),
   };
 }
@@ -97,10 +105,12 @@ export async function exportGap(
     error += (written[at] - value) ** 2;
     energy += value ** 2;
   });
-  return Math.sqrt(error / energy) || 0;
+  return error === 0 ? 0 : Math.sqrt(error / energy);
 }
 
 export function gapWarnings(gap: number): string[] {
+  if (Number.isNaN(gap))
+    return ["The written file's output is NaN on an example that it learned from."];
   return gap > NOTABLE_GAP
     ? [
         `In onnxruntime, the written file's output is ${formatPercent(gap)} away from that of the model as it was simulated. A long chain of rounded activations can amplify last bits that far. Go by the accuracy measured on the file.`,

@@ -2,7 +2,7 @@
 import { groupBy } from '../../analysis/modules';
 import type { Destination } from '../../checkpoint/staging';
 import type { Checkpoint } from '../../checkpoint/types';
-import { resolveParameters } from '../../methods/parameters';
+import { parameterError, resolveParameters } from '../../methods/parameters';
 import type { QuantizeMethod } from '../../methods/quantize/define';
 import { isLearned, type LearnedMethod } from '../../methods/quantize/learned/define';
 import { productsOf } from '../../methods/quantize/model/layers';
@@ -78,6 +78,12 @@ function parametersOf(step: QuantizeStep, learned?: LearnedMethod): QuantizePara
   const activations = methods.find(({ needs }) => needs.activations)?.defaults?.activation_bits;
   const given = {
     ...(activations && { activation_bits: activations }),
+    // These hold for the whole model, also where only a rule names the method.
+    ...Object.fromEntries(
+      Object.entries(learned?.defaults ?? {}).filter(([name]) =>
+        ['format', 'edge_bits'].includes(name),
+      ),
+    ),
     ...main.defaults,
     ...learned?.presets[step.parameters?.preset === 'paper' ? 'paper' : 'quick'],
     ...step.parameters,
@@ -100,15 +106,17 @@ export function entryOf(
     Object.assign(settings, change);
     if (reason) reasons.push(reason);
   };
-  const { needs, id, learns } = findQuantizeMethod(asked.method);
+  const { needs, id, learns, storesLevels } = findQuantizeMethod(asked.method);
   if (
     (needs.data ?? needs.activations ?? learns) &&
     layer.kind === 'embedding' &&
     productsOf(layer).length === 0
   )
     adjust({ method: 'rtn' }, `rounded plainly, since ${id} is for products and this is a lookup`);
+  if (storesLevels && settings.bits > 2)
+    adjust({ method: 'rtn' }, `rounded plainly, since ${id} has at most 2 bits`);
   const method = findQuantizeMethod(settings.method);
-  adjust(method.fixed ?? {});
+  adjust({ ...method.fixed, ...method.fixedBy?.(parameters) });
   if (method.learns && settings.granularity === 'group')
     adjust({ granularity: 'channel' }, `per channel, since ${id} learns no groups`);
   // The runtime has no integer convolution for 4-bit codes, and what learns makes use of zero points.
@@ -144,6 +152,12 @@ export async function planQuantization(
   const [notes, warnings]: string[][] = [[], [...checkpoint.warnings]];
   const learned = learnedMethodOf(step);
   const parameters = parametersOf(step, learned);
+  if (learned && parameters.bias_correction)
+    throw parameterError(
+      'bias_correction',
+      `It would shift the biases after ${learned.id} has settled them.`,
+      'Leave it out.',
+    );
   checkNotQuantized(checkpoint);
   const choice = chooseFormat(checkpoint, destination, parameters, notes);
   const isOnnx = choice.container === 'onnx';

@@ -14,6 +14,8 @@ export interface QuantizeMethod<Parameters = ParameterValues> extends MethodInfo
   defaults?: ParameterValues;
   /** What it settles for its layers, whatever the plan says. */
   fixed?: Partial<Scheme>;
+  /** The same, where that depends on its parameters. */
+  fixedBy?(parameters: Parameters): Partial<Scheme>;
   /** All channels of a layer get one zero point, which integer convolutions need of an asymmetric grid. */
   sharesZeroPoint?: boolean;
   /** Its weights take 1 or 2 bits each, which name one of a few levels. */

@@ -13,7 +13,7 @@ import { upgradeObstacle, upgradeOpset } from '../../../graph/upgrade';
 import { withoutUnused } from '../../../graph/wiring';
 import type { Part } from '../../../methods/quantize/grid/store';
 import { sourceIn, type Draft } from '../../../methods/quantize/model/draft';
-import { rewrite } from '../../../methods/quantize/model/rewrite';
+import { rewrite, simulateRounding } from '../../../methods/quantize/model/rewrite';
 import type { Model, PlannedLayer } from '../../../methods/quantize/model/types';
 import { InputError } from '../../../protocol/errors';
 import { formatList } from '../../../protocol/format';
@@ -118,9 +118,9 @@ function quantizedGraph(draft: Draft, target: OnnxTarget, roundsInputs: boolean)
       overflowing.push(layer.module);
   }
 
-  const builder = new GraphBuilder(
-    rewrite(upgraded, draft, { round: quantizeActivation, node: emit }),
-  );
+  // Between two QDQ pairs, the runtime would quantize unpacked levels once more.
+  const round = draft.levels.size > 0 ? simulateRounding : quantizeActivation;
+  const builder = new GraphBuilder(rewrite(upgraded, draft, { round, node: emit }));
   const body = builder.graph.nodes.splice(0);
   for (const layer of layers) {
     builder.graph.weights.delete(layer.name);

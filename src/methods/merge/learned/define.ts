@@ -1,5 +1,5 @@
 // Declares a merge that runs the models. Its code is loaded only when it is used.
-import type { MethodInfo, ParameterSpec, ParameterValues } from '../../../protocol/methods';
+import type { MethodInfo, ParameterSpec } from '../../../protocol/methods';
 import { choice, count, withPresets, type Presets } from '../../learning';
 import type { ResolvedParameters } from '../../parameters';
 import { defineMerge, type MergeMethod } from '../define';

@@ -104,12 +104,20 @@ export function classifierOf(
   );
 }
 
-/** Every fifth batch is held out from training. */
-export function withHeldOut(batches: Batch[]): Record<'training' | 'held', Batch[]> {
-  const isHeld = (at: number): boolean => at % 5 === 0;
+/** The same, with a fifth of the examples held out from training. */
+export async function withHeldOut(
+  examples: Examples,
+  { samples, batch_size: size }: { samples: number; batch_size: number },
+  seed: number,
+): Promise<Record<'training' | 'held', Batch[]>> {
+  const { data, indices } = mixed(
+    { ...examples, indices: spread(examples.indices, samples) },
+    seed,
+  );
+  const held = Math.ceil(indices.length / 5);
   return {
-    training: batches.length > 1 ? batches.filter((_, at) => !isHeld(at)) : batches,
-    held: batches.filter((_, at) => isHeld(at)),
+    training: await batchesOf({ data, indices: indices.slice(held) }, size),
+    held: await batchesOf({ data, indices: indices.slice(0, held) }, size),
   };
 }
 

@@ -127,17 +127,14 @@ export function settle(
   }
 }
 
-/** For a method that decides the activations alone. */
-export async function settlePlainly(
-  draft: Draft,
-  sites: Sites,
-  activations: SiteGrids,
-): Promise<void> {
-  putSiteGrids(draft, sites, activations);
-  await draft.settle();
-  for (const layer of draft.layers) {
+/** Gives these layers the grids and the biases that the file will have, where no training decides those. */
+export async function settlePlainly(draft: Draft, layers: PlannedLayer[]): Promise<void> {
+  const products = layers.filter((layer) => productsOf(layer).length > 0);
+  await draft.settle(products);
+  for (const layer of products) {
+    const biases = layer.uses.flatMap(({ bias }) => bias ?? []);
     const grid = draft.grids.get(layer.name);
-    if (grid) roundBiases(draft, layer, grid, new Map());
+    if (grid) roundBiases(draft, layer, grid, draft.weights('quantized', biases));
   }
 }
 

@@ -69,10 +69,14 @@ export function noteOnUntrained({ layers }: Assignment, stretches: Stretch[]): s
 }
 
 /** Biases and norms: the parameters of a piece that are no layer's weights, and serve it alone. */
-export function floatsIn({ model, graph }: Assignment, piece: Graph): Value[] {
+export function floatsIn({ model, graph, layers }: Assignment, piece: Graph): Value[] {
   const inside = new Set(piece.nodes);
   const others = new Set([
     ...model.layers.map(({ name }) => name),
+    // Those of other methods' layers are settled already.
+    ...model.layers.flatMap(({ name, uses }) =>
+      layers.some((own) => own.name === name) ? [] : uses.map(({ bias }) => bias),
+    ),
     ...graph.nodes.flatMap((node) => (inside.has(node) ? [] : node.inputs)),
   ]);
   // A vector that another kind of node reads, such as Resize's scales, is a setting.

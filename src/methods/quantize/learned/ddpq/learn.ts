@@ -39,6 +39,8 @@ import { layOut } from './wiring';
 const [LABELS, TEACHER] = ['ddpq~labels', 'ddpq~teacher'];
 /** A step with all of its quantizers, in forward passes. */
 const PASSES = { fixed: 5, dynamic: 9 };
+/** Starting each leg's large graph takes as long as this many multiplications for each layer. */
+const PER_LAYER_AND_LEG = 6e9;
 const MOST_REVIEWED = 1000;
 
 export const teach: Teacher<DdpqParameters> = async (assignment, parameters, context) => {
@@ -64,7 +66,10 @@ export const teach: Teacher<DdpqParameters> = async (assignment, parameters, con
   const logits = logitsOf(graph);
 
   return {
-    cost: { multiplications, updates: steps * weightCount(assignment.layers) },
+    cost: {
+      multiplications: multiplications + LEGS * PER_LAYER_AND_LEG * model.layers.length,
+      updates: steps * weightCount(assignment.layers),
+    },
     bytes: 12 * rounds * plan.count * subject.profile.sizeOf(subject.input),
     async run(draft, stage) {
       const meter = new LossMeter(multiplications, context.onProgress);

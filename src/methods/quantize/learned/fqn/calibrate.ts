@@ -3,6 +3,7 @@ import { plural } from '../../../../protocol/format';
 import { batchesFrom, examplesOf, type Teacher } from '../course';
 import { settlePlainly } from '../grids';
 import { Profile } from '../profile';
+import { putSiteGrids } from '../sites';
 import type { CalibrationParameters } from './index';
 import { fixRanges, sitesOf } from './ranges';
 
@@ -24,11 +25,8 @@ export const teach: Teacher<CalibrationParameters> = async (assignment, paramete
         await batchesFrom(examples, parameters, assignment.seed),
         sitesOf(assignment),
       ];
-      await settlePlainly(
-        draft,
-        sites,
-        await fixRanges(assignment, draft, sites, batches, parameters),
-      );
+      putSiteGrids(draft, sites, await fixRanges(assignment, draft, sites, batches, parameters));
+      await settlePlainly(draft, assignment.layers);
       draft.notes.push(`Calibrated on ${plural(count, 'example')}, and not fine-tuned.`);
       return { figures: { examples: count }, probe: batches[0].feeds };
     },

@@ -50,7 +50,7 @@ export const fqn = defineLearned<FqnParameters>({
     'For detectors and other CNNs: fine-tunes with all weights and activations at 4 bits, steadied by frozen BatchNorm statistics and ranges that are fixed from percentiles.',
   parameters: [
     ...RANGES,
-    count('samples', 'Examples to learn from. A fifth of them are held out.'),
+    count('samples', 'Examples to learn from. A fifth of them are held out.', 5),
     { ...count('calibration_batches', 'The batches that ranges are taken from.'), default: 20 },
     count('steps', 'Steps of fine-tuning.', 4),
     { ...count('batch_size', 'Examples in a step.'), default: 32 },

@@ -3,14 +3,7 @@ import type { Feeds, Weights } from '../../../../graph/types';
 import { plural } from '../../../../protocol/format';
 import { LossMeter } from '../../../../train/meter';
 import { accuracyChart, lossChart } from '../charts';
-import {
-  batchesFrom,
-  checkTrainable,
-  examplesOf,
-  trainedWeights,
-  withHeldOut,
-  type Teacher,
-} from '../course';
+import { checkTrainable, examplesOf, trainedWeights, withHeldOut, type Teacher } from '../course';
 import { settle } from '../grids';
 import { trainInLegs, valuesOf } from '../legs';
 import { PER_STEP, Profile, weightCount } from '../profile';
@@ -49,7 +42,7 @@ export const teach: Teacher<FqnParameters> = async (assignment, parameters, cont
     bytes: 4 * count * profile.sizeOf(graph.inputs[0].name),
     async run(draft, stage) {
       context.onProgress?.({ stage: 'Finding percentiles', fraction: 0 });
-      const { training, held } = withHeldOut(await batchesFrom(examples, parameters, seed));
+      const { training, held } = await withHeldOut(examples, parameters, seed);
       const sites = sitesOf(assignment);
       const activations = await fixRanges(
         assignment,
@@ -152,7 +145,7 @@ export const teach: Teacher<FqnParameters> = async (assignment, parameters, cont
         ]),
       );
       draft.notes.push(
-        `Fine-tuned on ${plural(count, 'example')}, ${usesLabels ? 'with their labels' : "toward the float model's outputs"}.`,
+        `Fine-tuned on four fifths of ${plural(count, 'example')}, ${usesLabels ? 'with their labels' : "toward the float model's outputs"}.`,
       );
       return {
         figures: { examples: count, loss: usesLabels ? 'labels' : 'outputs' },

@@ -17,7 +17,7 @@ import { settlePlainly } from '../grids';
 import { widthsOf } from '../observing';
 import { Profile } from '../profile';
 import { Walk } from '../reconstruction';
-import { inputSites } from '../sites';
+import { inputSites, putSiteGrids } from '../sites';
 import { histogramsOf, mapsOf, sharesChart } from './charts';
 import { confidenceLoss, type Scores } from './confidence';
 import type { InlierParameters } from './index';
@@ -120,7 +120,8 @@ export const teach: Teacher<InlierParameters> = async (assignment, parameters, c
       const activations = new Map(
         [...found].map(([value, site]) => [value, site.grid(widthOf(value))]),
       );
-      await settlePlainly(draft, sites, activations);
+      putSiteGrids(draft, sites, activations);
+      await settlePlainly(draft, layers);
       const image = Object.values(batches[0].feeds)[0];
       const mapped = spread(
         values.filter((value) => isMap(value) && first[value].shape.length === 4),

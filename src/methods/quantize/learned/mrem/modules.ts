@@ -35,7 +35,8 @@ export function modulesOf(assignment: Assignment, { modules, unit }: MremParamet
       taps: [stretch.output],
     }));
   }
-  const count = Math.min(modules, states.length);
+  // Weights that all layers share can be trained only with all of them.
+  const count = layers.some(({ uses }) => uses.length > 1) ? 1 : Math.min(modules, states.length);
   const inputs = [cutIntoBlocks(graph)[0].input, ...states];
   // The logits of a whole vocabulary, for every token, would not fit in memory.
   const end = model.task === 'language_model' ? [] : [graph.outputs[0].name];

@@ -24,12 +24,15 @@ export const psgd = defineLearned<PsgdParameters>({
   needs: { data: true },
   defaults: { bits: 4, edge_bits: 8 },
   fixed: { granularity: 'tensor', symmetric: true },
+  // Weights that were not trained toward a grid need a fine one.
+  fixedBy: ({ target }) => (target === 'zero' ? { bits: 8 } : {}),
   parameters: [
     {
-      ...choice('target', 'Where the weights gather: on the grid, or at zero for pruning.', [
-        'grid',
-        'zero',
-      ]),
+      ...choice(
+        'target',
+        'Where the weights gather: on the grid, or at zero for pruning, which stores them in 8 bits.',
+        ['grid', 'zero'],
+      ),
       prominent: true,
     },
     {
@@ -53,7 +56,7 @@ export const psgd = defineLearned<PsgdParameters>({
       min: 0,
       default: 1,
     },
-    count('samples', 'Examples to learn from. A fifth of them are held out.'),
+    count('samples', 'Examples to learn from. A fifth of them are held out.', 5),
     count('steps', 'Steps of fine-tuning.', 4),
     { ...count('batch_size', 'Examples in a step.'), default: 64 },
     positive('learning_rate', 'It falls to a tenth for the last quarter.'),

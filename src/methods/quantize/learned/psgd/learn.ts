@@ -6,14 +6,7 @@ import { LossMeter } from '../../../../train/meter';
 import { edgeLayers } from '../../model/edges';
 import type { PlannedLayer } from '../../model/types';
 import { accuracyChart, lossChart } from '../charts';
-import {
-  batchesFrom,
-  checkTrainable,
-  examplesOf,
-  trainedWeights,
-  withHeldOut,
-  type Teacher,
-} from '../course';
+import { checkTrainable, examplesOf, trainedWeights, withHeldOut, type Teacher } from '../course';
 import { codedAround, settle } from '../grids';
 import { trainInLegs, valuesOf, type Travelled } from '../legs';
 import { rounded } from '../levels';
@@ -67,9 +60,11 @@ export const teach: Teacher<PsgdParameters> = async (assignment, parameters, con
       strengths.length > 1 ? 'It ends sooner if a larger strength keeps the accuracy.' : undefined,
     async run(draft, stage) {
       const meter = new LossMeter(strengths.length * steps * work, context.onProgress);
-      const { training, held } = withHeldOut(
-        await withLabels(draft, await batchesFrom(examples, parameters, seed)),
-      );
+      const split = await withHeldOut(examples, parameters, seed);
+      const [training, held] = [
+        await withLabels(draft, split.training),
+        await withLabels(draft, split.held),
+      ];
       const { feeds, ...supervision } = byLabels(assignment, training);
       const own = layers.map(({ name }) => name);
       const start = new Map([
@@ -206,7 +201,7 @@ export const teach: Teacher<PsgdParameters> = async (assignment, parameters, con
       );
       const labels = examples.data.labelled ? '' : ", labelled with the float model's answers";
       draft.notes.push(
-        `Fine-tuned at strength ${chosen.strength} on ${plural(count, 'example')}${labels}.`,
+        `Fine-tuned at strength ${chosen.strength} on four fifths of ${plural(count, 'example')}${labels}.`,
       );
       if (target === 'zero')
         draft.notes.push(
@@ -226,7 +221,15 @@ export const teach: Teacher<PsgdParameters> = async (assignment, parameters, con
             rounded: kept,
           })),
         },
-        files: [trainedWeights(graph, weights)],
+        files: [
+          trainedWeights(
+            graph,
+            new Map([
+              ...weights,
+              ...layers.map((layer) => [layer.name, thinnedOut(layer, weights)] as const),
+            ]),
+          ),
+        ],
         probe: held[0].feeds,
       };
     },

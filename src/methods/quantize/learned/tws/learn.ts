@@ -207,7 +207,7 @@ export const teach: Teacher<TwsParameters> = async (assignment, parameters, cont
         ),
       );
       draft.notes.push(
-        `Learned from ${plural(count, 'example')}. The signs of ${plural(layers.length, 'layer')} take ${formatBytes(bits / 8)} in the file, and ${formatBytes(4 * weightCount(layers))} once a runtime has unpacked them.`,
+        `Learned from ${plural(count, 'example')}. The signs of ${plural(layers.length, 'layer')} take ${formatBytes(Math.ceil(bits / 8))} in the file, and ${formatBytes(4 * weightCount(layers))} once a runtime has unpacked them.`,
         'Two binary planes take as much room as ternary weights, so the split itself saves none.',
       );
       if (restarted.length > 0)
