@@ -80,7 +80,7 @@ export const COMPARISONS = {
   transformers: {
     title: 'MREM and TWS',
     about:
-      "All rows have one scale for each matrix, 8-bit embeddings and a float classifier. `rtn` rounds only the layers' inputs, and MREM also those of the attention's products. `unit=layer` is REM, the source's baseline, with as many steps for each layer. For TWS that baseline is `mean_bits=1`: binary weights, trained directly.",
+      "All rows have one scale for each matrix, 8-bit embeddings and a float classifier. `rtn` rounds only the layers' inputs, and MREM also those of the attention's products. `unit=layer` is REM, the source's baseline, with as many steps for each layer. For TWS that baseline is `mean_bits=1`: binary weights, trained directly. The second start of MREM's step was added after its DistilBERT row had lost to `rtn` without it.",
     tables: [
       {
         task: 'distilbert',

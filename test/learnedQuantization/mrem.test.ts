@@ -20,19 +20,20 @@ test('at 4 bits the refitted step loses less than the one from the maximum', () 
   expectClose([scale, errorAt(scale), errorAt(1 / 7)], [0.144286, 0.002714, 0.002857]);
 });
 
-test('the turns on a histogram end where those on the weights do', () => {
-  const weights = [...normal(50_000, 1)];
-  let scale = Math.max(...weights.map(Math.abs)) / 7;
-  for (let round = 0; round < 10; round++) {
-    const codes = weights.map((w) => Math.max(-7, Math.min(7, nearest(w / scale))));
-    scale =
-      total(codes.map((code, at) => code * weights[at])) / total(codes.map((code) => code * code));
-  }
-  expect(alternating(7)(Float32Array.from(weights), new Float32Array(50_000)) / scale).toBeCloseTo(
-    1,
-    3,
-  );
-});
+test.each([4, 80])(
+  'with a largest weight of %i, the step is within 2% of the best in error',
+  (largest) => {
+    const weights = normal(50_000, 1).with(0, largest);
+    const errorAt = (step) =>
+      total(
+        [...weights].map((w) => (w - step * Math.max(-7, Math.min(7, nearest(w / step)))) ** 2),
+      );
+    const best = Math.min(
+      ...Array.from({ length: 60 }, (_, at) => errorAt((largest / 7) * 0.93 ** at)),
+    );
+    expect(errorAt(alternating(7)(weights, new Float32Array(50_000)))).toBeLessThan(1.02 * best);
+  },
+);
 
 test("a signed activation's step has the gradient of LSQ", async () => {
   for (const [x, value, slope] of [

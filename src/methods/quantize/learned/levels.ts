@@ -1,4 +1,5 @@
 // Weight quantizers that work out their own scale. Each writes whole codes around 0, and returns that scale.
+import { sum } from '../../../compute/spans';
 import { nearest } from './grids';
 
 export type Coder = (weights: Float32Array, codes: Float32Array) => number;
@@ -33,6 +34,8 @@ export const binary: Coder = (weights, codes) => {
 
 const BINS = 4096;
 const ROUNDS = 10;
+/** In mean magnitudes: about where the best 4-bit grid for Gaussian weights ends. */
+const USUAL_REACH = 3;
 
 export function largestMagnitude(weights: Float32Array): number {
   let largest = 0;
@@ -64,16 +67,23 @@ export function alternating(top: number): Coder {
       sums[bin] += size;
       counts[bin]++;
     }
-    let scale = largest / top;
-    for (let round = 0; round < ROUNDS; round++) {
-      let [along, squared] = [0, 0];
-      for (let bin = 0; bin <= BINS; bin++) {
-        const code = counts[bin] && Math.min(top, nearest(sums[bin] / counts[bin] / scale));
-        along += code * sums[bin];
-        squared += code * code * counts[bin];
+    const fitFrom = (reach: number): { scale: number; explained: number } => {
+      let [scale, explained] = [reach / top, 0];
+      for (let round = 0; round < ROUNDS; round++) {
+        let [along, squared] = [0, 0];
+        for (let bin = 0; bin <= BINS; bin++) {
+          const code = counts[bin] && Math.min(top, nearest(sums[bin] / counts[bin] / scale));
+          along += code * sums[bin];
+          squared += code * code * counts[bin];
+        }
+        scale = along / squared || scale;
+        explained = along * scale;
       }
-      scale = along / squared || scale;
-    }
+      return { scale, explained };
+    };
+    // From the maximum alone, one outlier leaves every other weight at 0 for good.
+    const [wide, narrow] = [largest, (USUAL_REACH * sum(sums)) / weights.length || 1].map(fitFrom);
+    const { scale } = narrow.explained > wide.explained ? narrow : wide;
     roundWithin(weights, codes, scale, top);
     return scale;
   };
