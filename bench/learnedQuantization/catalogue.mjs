@@ -49,13 +49,22 @@ export const COMPARISONS = {
           row('sadag', { samples: 32 }),
         ],
       },
-      { task: 'mobilenet', widths: W4A4, rows: [row('rtn', ROUNDED), blind('genie')] },
+      {
+        task: 'mobilenet',
+        widths: W4A4,
+        rows: [row('rtn', ROUNDED), blind('genie'), row('genie')],
+      },
       {
         task: 'resnet18',
         widths: { bits: 4 },
         rows: [
           row('rtn', ROUNDED),
-          row('genie', { steps: 200, batch_size: 8, rounding_rate: 0.1 }, { target: 2 }),
+          row('genie', { steps: 200, batch_size: 8, rounding_rate: 0.1 }),
+          row(
+            'genie',
+            { samples: 500, steps: 700, batch_size: 8, rounding_rate: 0.03 },
+            { target: 2 },
+          ),
         ],
       },
     ],
@@ -173,7 +182,11 @@ export const COMPARISONS = {
                 row('inlierq', { fit: 'all' }),
                 row('inlierq', {}, timed),
               ]
-            : [plain('mse'), row('inlierq', { samples: 16 })],
+            : [
+                plain('mse'),
+                row('inlierq', { samples: 16, fit: 'all' }),
+                row('inlierq', { samples: 16 }),
+              ],
         };
       }),
     ],

@@ -103,13 +103,21 @@ export function learnedQuantizationPage() {
   const rows = Object.values(COMPARISONS).flatMap(({ tables }) => tables.flatMap(measuredIn));
   const steps = STEPS.flatMap((step) => (recalled(step) ? { ...step, ...recalled(step) } : []));
   const timed = rows.filter((row) => row.timed);
-  const gap = Math.max(...rows.map(({ exportGap = 0 }) => exportGap));
+  const gapOf = (isDetr) =>
+    percent(
+      Math.max(
+        0,
+        ...rows.map(({ table, exportGap = 0 }) =>
+          (table.task === 'detr') === isDetr ? exportGap : 0,
+        ),
+      ),
+    );
   const sections = Object.values(COMPARISONS).map(
     ({ title, about, tables }) => `## ${title}\n\n${about}\n\n${tables.map(tableOf).join('\n')}`,
   );
   return `${HEADINGS.learnedQuantization}
 
-[These methods](learned-quantization.md) at their quick presets, unless a row says otherwise, and at one seed. Each row is a written \`qdq\` file that passes \`onnx.checker\`, scored in onnxruntime as \`weightsmith quantize\` reports it. In brackets is the 95% interval of the change, paired on the test examples. W2A4 means 2-bit weights and 4-bit activations. ONNX stores 2 and 3 bits in 4, apart from TWS's signs. In the tables of GENIE, DDPQ, PSGD and InlierQ the first and the last layer have 8 bits in every row. No file's output is more than ${percent(gap)}% away from that of the model as it was trained.
+[These methods](learned-quantization.md) at their quick presets, unless a row says otherwise, and at one seed. Each row is a written \`qdq\` file that passes \`onnx.checker\`, scored in onnxruntime as \`weightsmith quantize\` reports it. In brackets is the 95% interval of the change, paired on the test examples. W2A4 means 2-bit weights and 4-bit activations. ONNX stores 2 and 3 bits in 4, apart from TWS's signs. In the tables of GENIE, DDPQ, PSGD and InlierQ the first and the last layer have 8 bits in every row. No file's output is more than ${gapOf(false)}% away from that of the model as it was trained, but for DETR's ${gapOf(true)}%: its 4-bit activations amplify any difference, and one code of one pixel moves its logits as far.
 
 ${targetsOf(rows, steps)}
 

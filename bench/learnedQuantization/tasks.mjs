@@ -80,5 +80,10 @@ export const TASKS = {
       data: join(folder, 'imagenet-sample'),
     }),
   },
+  detector: {
+    title: 'The small detector',
+    needs: 'fashion',
+    locate: (folder) => detector('small', folder),
+  },
   detr: { title: 'DETR, COCO', needs: 'data', locate: (folder) => detector('detr', folder) },
 };

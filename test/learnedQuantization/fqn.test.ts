@@ -4,6 +4,7 @@ import { addChannelGrid, addFold } from '../../src/methods/quantize/learned/fqn/
 import { percentileRanges } from '../../src/methods/quantize/learned/fqn/ranges';
 import { gridOver } from '../../src/methods/quantize/model/observer';
 import { fakeQuantize } from '../../src/train/quantizers';
+import { refusal } from '../support/engine';
 import { noise, QUICK, total } from '../support/numbers';
 import { CNN, divergenceOf, evaluate, expectClose, learn } from './support';
 
@@ -144,3 +145,10 @@ test('fine-tuning wins back some of what calibration alone loses, and the file g
   expect(divergenceOf(unlabelled)).toBeLessThan(divergenceOf(calibrated));
   for (const { learning } of [labelled, unlabelled]) expect(learning.exportGap).toBeLessThan(0.05);
 }, 120_000);
+
+test('a run that ends on one answer for everything is refused, although its loss is finite', async () => {
+  const message = await refusal(
+    learn('fqn', CNN, { steps: 20, samples: 160, batch_size: 16, learning_rate: 0.5 }),
+  );
+  expect(message).toMatch(/Training diverged.*Lower the learning rate/s);
+});

@@ -14,6 +14,7 @@ export interface FqnParameters extends CalibrationParameters {
   calibration_batches: number;
   steps: number;
   learning_rate: number;
+  largest_norm: number;
   loss: 'labels' | 'outputs';
 }
 
@@ -55,6 +56,13 @@ export const fqn = defineLearned<FqnParameters>({
     count('steps', 'Steps of fine-tuning.', 4),
     { ...count('batch_size', 'Examples in a step.'), default: 32 },
     positive('learning_rate', 'It stays the same throughout.'),
+    {
+      ...positive(
+        'largest_norm',
+        'A longer gradient is shortened to this. Frozen statistics can make it very long.',
+      ),
+      default: 1,
+    },
     choice(
       'loss',
       "Learn from the labels where there are any, or always from the float model's outputs.",

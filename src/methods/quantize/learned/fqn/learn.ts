@@ -1,6 +1,7 @@
 import { findDetector, outputsOf } from '../../../../evaluate/detection/outputs';
 import type { Feeds, Weights } from '../../../../graph/types';
 import { plural } from '../../../../protocol/format';
+import { DivergedError } from '../../../../train/descent';
 import { LossMeter } from '../../../../train/meter';
 import { accuracyChart, lossChart } from '../charts';
 import { checkTrainable, examplesOf, trainedWeights, withHeldOut, type Teacher } from '../course';
@@ -108,6 +109,7 @@ export const teach: Teacher<FqnParameters> = async (assignment, parameters, cont
           weights: start,
           trainable: [...own.map(([name]) => name), ...floats],
           feeds: () => feeds,
+          largestNorm: parameters.largest_norm,
           rateOf: () => parameters.learning_rate,
         },
         stage,
@@ -133,6 +135,12 @@ export const teach: Teacher<FqnParameters> = async (assignment, parameters, cont
         const points = [{ step: 0, measure: await measure(start) }, ...measures].map(
           ({ step, measure: y }): [number, number] => [step, y ?? 0],
         );
+        // A model that answers every example alike has a small, steady loss.
+        if (points[points.length - 1][1] < points[0][1] / 2)
+          throw new DivergedError(
+            path,
+            'Training diverged: it halved the accuracy on held-out examples.',
+          );
         const float = accuracyIn(await new Walk(draft, 'float', judged).peek(outputs.slice(0, 1)));
         const caption = examples.data.labelled
           ? 'On the held-out examples.'
