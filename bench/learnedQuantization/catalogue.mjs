@@ -143,7 +143,7 @@ export const COMPARISONS = {
   detection: {
     title: 'FQN and InlierQ',
     about:
-      "`gamma=1` with one range for each layer leaves of FQN only the frozen BatchNorm. That is the nearest to its paper's baseline that a folded graph allows. FQN also rounds the head and the outputs; InlierQ and `rtn` here keep the head in float. `fit=all` is InlierQ's ablation without the inlier mask.",
+      "`gamma=1` with one range for each layer leaves of FQN only the frozen BatchNorm. That is the nearest to its paper's baseline that a folded graph allows. FQN rounds the sums and the outputs too, which `rtn` does not. In InlierQ's tables every row keeps the head in float. `fit=all` is InlierQ's ablation without the inlier mask.",
     tables: [
       {
         task: 'mobilenet',

@@ -62,8 +62,8 @@ function targetsOf(rows, steps) {
     if (row.target)
       return [
         [
-          `${name} loses at most ${row.target} points`,
-          signed(-lost),
+          `${name} loses at most ${row.target} point${row.target === 1 ? '' : 's'}`,
+          (-100 * lost).toFixed(2).replace('-', '−').replace(/^\d/, '+$&'),
           verdict(100 * lost <= row.target),
         ],
       ];
@@ -92,7 +92,7 @@ function targetsOf(rows, steps) {
       ],
       [
         "A training step takes at most twice PyTorch's",
-        `At most ${slowest.toFixed(1)} times`,
+        `At most ${slowest.toFixed(2)} times`,
         verdict(slowest <= LIMITS.step),
       ],
     ],
@@ -120,6 +120,14 @@ export function learnedQuantizationPage() {
 [These methods](learned-quantization.md) at their quick presets, unless a row says otherwise, and at one seed. Each row is a written \`qdq\` file that passes \`onnx.checker\`, scored in onnxruntime as \`weightsmith quantize\` reports it. In brackets is the 95% interval of the change, paired on the test examples. W2A4 means 2-bit weights and 4-bit activations. ONNX stores 2 and 3 bits in 4, apart from TWS's signs. In the tables of GENIE, DDPQ, PSGD and InlierQ the first and the last layer have 8 bits in every row. No file's output is more than ${gapOf(false)}% away from that of the model as it was trained, but for DETR's ${gapOf(true)}%: its 4-bit activations amplify any difference, and one code of one pixel moves its logits as far.
 
 ${targetsOf(rows, steps)}
+
+Where they lose:
+
+- On the small ResNet, GENIE's generator and learned steps do no better than its paper's baselines, and SADAG does a little worse than GENIE. On MobileNetV2, made images win back far less than real ones.
+- DDPQ's selector does worse than a fixed width. The first two convolutions run a bit wider, so the few that follow have to go narrower to keep the cost.
+- TWS's split gains nothing over training the ternary weights for as long.
+- FQN ends level with \`rtn\`, although it rounds more tensors. On the detector its loss falls and its mAP does not rise.
+- InlierQ loses to \`calibration=mse\` on DETR, with 16 images to calibrate on. Its mask does help there.
 
 | Model | Learns from | Test |
 | --- | --- | --- |

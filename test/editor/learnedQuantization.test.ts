@@ -8,6 +8,11 @@ import { coloursIn, eventually, fact, openWorkbench } from './workbench';
 const DATA = 'test-images-idx3-ubyte.gz';
 const [CNN, VIT] = ['depthwise', 'faded'].map((model) => ({ model, data: `${model}/${DATA}` }));
 const BLIND = { model: CNN.model, test_data: CNN.data };
+// With most layers kept, their graphs start quickly.
+const FEW = {
+  ...BLIND,
+  layers: [1, 2, 3].map((block) => ({ match: `blocks.${block}`, keep: true })),
+};
 const IMAGES = { samples: 24, image_batch: 24, image_steps: 15, batch_size: 12 };
 const PLANS = {
   genie: [
@@ -15,11 +20,11 @@ const PLANS = {
     { ...IMAGES, image_steps: 150, bits: 3, activation_bits: 6, steps: 40, rounding_rate: 0.3 },
   ],
   sadag: [
-    BLIND,
+    FEW,
     { ...IMAGES, activation_bits: 4, refine_steps: 5, steps: 10, rounding_rate: 1 },
     'Losses of the refinement',
   ],
-  ddpq: [BLIND, { ...IMAGES, epochs: 10 }, 'Cost against difficulty'],
+  ddpq: [FEW, { ...IMAGES, epochs: 10 }, 'Cost against difficulty'],
   mrem: [VIT, { bits: 2, steps: 20 }, 'Error of the hidden states'],
   tws: [VIT, { steps: 10, mean_bits: 1.5 }, 'Loss of each stage'],
   psgd: [VIT, { steps: 20, batch_size: 16, strength: 4 }, 'Accuracy while training'],

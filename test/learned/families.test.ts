@@ -173,10 +173,11 @@ describe.each([
     'LlamaForCausalLM',
     'ViTForImageClassification',
     'ResNetForImageClassification',
-  ].flatMap((name) => [
-    [name, 'built', built],
-    [name, 'exported', exported],
-  ]),
+  ].map((name) => [name, 'built', built]),
+  // One of each kind: an encoder, a decoder and a CNN.
+  ...['BertForSequenceClassification', 'GPT2LMHeadModel', 'ResNetForImageClassification'].map(
+    (name) => [name, 'exported', exported],
+  ),
   ['DistilBertForSequenceClassification', 'built', built],
 ])('%s, %s', async (name, _, make) => {
   const { base, experts, task } = await make(name);

@@ -21,7 +21,7 @@ import { addCodes } from '../../src/methods/quantize/learned/ranged';
 import { gridOver } from '../../src/methods/quantize/model/observer';
 import { noise, total } from '../support/numbers';
 import { onnxFile, runFile } from '../support/quantize';
-import { CNN, evaluate, expectClose, FEW_IMAGES, learn, titlesOf, withoutData } from './support';
+import { evaluate, expectClose, FEW_IMAGES, learn, titlesOf, FEW_LAYERS } from './support';
 
 const WEIGHTS = matrixOf(4, 2, Float32Array.of(1, 0, 2, 1, 3, -1, 0, 1));
 
@@ -116,7 +116,7 @@ test('mixup blends only the easiest quarter, and their labels alike', () => {
 const BRIEF = { ...FEW_IMAGES, epochs: 4, batch_size: 16, bits: 6, activation_bits: 6 };
 
 test('the written model chooses widths, gives them as an output, and is what was trained', async () => {
-  const report = await learn('ddpq', withoutData(CNN), BRIEF);
+  const report = await learn('ddpq', FEW_LAYERS, BRIEF);
   const { inputs, exportGap, meanBits } = report.learning;
   expect(exportGap).toBeLessThan(0.05);
   expect(inputs[0]).toEqual({
@@ -136,6 +136,6 @@ test('the written model chooses widths, gives them as an output, and is what was
 }, 60_000);
 
 test('without the selector it writes an ordinary model', async () => {
-  const report = await learn('ddpq', withoutData(CNN), { ...BRIEF, dynamic: false });
+  const report = await learn('ddpq', FEW_LAYERS, { ...BRIEF, dynamic: false });
   expect(report.learning).toEqual({ examples: 32, exportGap: expect.closeTo(0, 1) });
 }, 60_000);

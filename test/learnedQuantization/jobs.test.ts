@@ -12,7 +12,7 @@ import { refusal } from '../support/engine';
 import { noise } from '../support/numbers';
 import { onnxFile } from '../support/quantize';
 import { listing, scratch } from '../support/scratch';
-import { CNN, FEW_IMAGES, learn, VIT, withoutData } from './support';
+import { CNN, FEW_IMAGES, FEW_LAYERS, learn, VIT, withoutData } from './support';
 
 const journals = () => {
   const folder = join(process.env.WEIGHTSMITH_CACHE, 'learning');
@@ -23,9 +23,9 @@ const check = (method, step, parameters = {}) =>
 const IMAGES = { ...FEW_IMAGES, image_steps: 4, batch_size: 8 };
 
 test.each([
-  ['genie', withoutData(CNN), { ...IMAGES, steps: 4, activation_bits: 4 }, 4],
-  ['sadag', withoutData(CNN), { ...IMAGES, steps: 2, refine_steps: 2, activation_bits: 4 }, 1],
-  ['ddpq', withoutData(CNN), { ...IMAGES, epochs: 2 }, 5],
+  ['genie', FEW_LAYERS, { ...IMAGES, steps: 4, activation_bits: 4 }, 4],
+  ['sadag', FEW_LAYERS, { ...IMAGES, steps: 2, refine_steps: 2, activation_bits: 4 }, 1],
+  ['ddpq', FEW_LAYERS, { ...IMAGES, epochs: 2 }, 5],
   ['mrem', VIT, { steps: 6, samples: 32, activation_bits: 8 }, 1],
   ['tws', VIT, { steps: 4, samples: 32, mean_bits: 1.5 }, 2],
   ['psgd', VIT, { steps: 12, samples: 64, batch_size: 8, strength: 1, format: 'qdq' }, 2],

@@ -76,6 +76,11 @@ export function learn(method, step, parameters = {}, how = {}, out = join(scratc
 }
 
 export const withoutData = ({ model, data }) => ({ model, test_data: data });
+/** With most of the CNN kept in float, which makes its graphs quick to start. */
+export const FEW_LAYERS = {
+  ...withoutData(CNN),
+  layers: [1, 2, 3].map((block) => ({ match: `blocks.${block}`, keep: true })),
+};
 export const resultOf = ({ accuracy }) => accuracy.tasks[0].result;
 export const divergenceOf = ({ accuracy }) => accuracy.tasks[0].klDivergence;
 export const titlesOf = ({ charts }) => charts.map(({ title }) => title);

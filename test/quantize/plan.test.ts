@@ -78,8 +78,12 @@ describe('rules', () => {
   });
 
   test('no two methods give a parameter one name, since a plan may mix them', () => {
-    const all = QUANTIZE_METHODS.flatMap(({ parameters }) => parameters.map(({ name }) => name));
-    expect([...new Set(all)]).toEqual(all);
+    // A plan has at most one that learns.
+    for (const learned of QUANTIZE_METHODS.filter(({ learns }) => learns)) {
+      const mixed = [learned, ...QUANTIZE_METHODS.filter(({ learns }) => !learns)];
+      const all = mixed.flatMap(({ parameters }) => parameters.map(({ name }) => name));
+      expect([...new Set(all)], learned.id).toEqual(all);
+    }
   });
 
   test('one that matches nothing is a warning in the editor and an error in a run', async () => {

@@ -9,7 +9,7 @@ import { defineLearned, staticOnly } from '../define';
 export interface InlierParameters {
   samples: number;
   top_k: number;
-  tau: number;
+  inlier_from: number;
   fit: 'inliers' | 'all';
 }
 
@@ -47,7 +47,7 @@ export const inlierq = defineLearned<InlierParameters>({
       default: 100,
     },
     {
-      name: 'tau',
+      name: 'inlier_from',
       help: 'The probability from which a position is an inlier.',
       type: 'number',
       above: 0,

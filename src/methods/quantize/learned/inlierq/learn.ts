@@ -109,7 +109,7 @@ export const teach: Teacher<InlierParameters> = async (assignment, parameters, c
             for (const batch of batches)
               await visit(batch, (site, sample) => site.firstPass(sample));
             for (const site of found.values())
-              site.findInliers(parameters.fit === 'inliers' ? parameters.tau : undefined);
+              site.findInliers(parameters.fit === 'inliers' ? parameters.inlier_from : undefined);
             for (const [image, batch] of batches.entries())
               await visit(batch, (site, sample) => site.secondPass(sample, image));
           },
