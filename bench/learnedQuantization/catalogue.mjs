@@ -20,7 +20,7 @@ export const COMPARISONS = {
   genie: {
     title: 'GENIE and SADAG',
     about:
-      "`rtn` calibrates its activations on real images. `learn_steps=false` is QDrop, and with `generator=false` its images are ZeroQ's: those are the paper's baselines. GENIE with `image_steps=500` takes as many passes as SADAG.",
+      "`rtn` calibrates its activations on real images. `learn_steps=false` is QDrop, and with `generator=false` its images are ZeroQ's: those are the paper's baselines. GENIE with `image_steps=500` takes as many passes as SADAG. ResNet-18's quick preset would take over an hour, so its rows are shorter; the longer one was added after the first had missed the target.",
     tables: [
       {
         task: 'resnet',
