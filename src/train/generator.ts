@@ -26,7 +26,7 @@ function smallestMap({ image: [, height, width] }: GeneratorPlan): number[] {
 }
 
 /** No layer has a bias, apart from the last: a BatchNorm would take it out again. */
-export function generatorShapes(plan: GeneratorPlan): Map<Value, number[]> {
+function generatorShapes(plan: GeneratorPlan): Map<Value, number[]> {
   const { latent, widths, image } = plan;
   const shapes: Record<string, number[]> = {
     linear: [widths[0] * elementCount(smallestMap(plan)), latent],

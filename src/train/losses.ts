@@ -16,7 +16,7 @@ export function total(builder: GraphBuilder, values: Value): Value {
   return builder.op('ReduceSum', [values], { keepdims: 0 });
 }
 
-export function logProbabilities(builder: GraphBuilder, logits: Value): Value {
+function logProbabilities(builder: GraphBuilder, logits: Value): Value {
   return builder.op('LogSoftmax', [builder.op('Flatten', [logits], { axis: -1 })], { axis: -1 });
 }
 

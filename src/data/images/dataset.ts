@@ -94,8 +94,7 @@ async function planOf(
   if (target.task === 'detection') {
     resize = width && height ? { width, height } : resize;
     crop = undefined;
-  }
-  if (typeof resize === 'number' && !crop && target.task !== 'detection') {
+  } else if (typeof resize === 'number' && !crop) {
     crop = square(resize);
     notes.push(
       `The preprocessor keeps each image's proportions; here its central ${shown(crop)} is used.`,

@@ -11,7 +11,7 @@ const LONGEST_SIDE = 224;
 const MOST_BOXES = 20;
 
 /** From this score on, a detection is drawn, and stands for the truth where there are no labels. */
-export const CONFIDENT = 0.5;
+const CONFIDENT = 0.5;
 
 export const confident = (detections: Detection[]): Detection[] =>
   detections.filter(({ score }) => score >= CONFIDENT);

@@ -4,6 +4,7 @@ import { availableMemory } from '../../compute/machine';
 import type { Examples } from '../../data/batches';
 import { Session } from '../../graph/session';
 import { nestedNodes } from '../../graph/wiring';
+import { lossBetween } from '../../methods/quantize/grid/band';
 import type { Course, Learned } from '../../methods/quantize/learned/course';
 import type { LearnedMethod } from '../../methods/quantize/learned/define';
 import { settlePlainly } from '../../methods/quantize/learned/grids';
@@ -100,11 +101,7 @@ export async function exportGap(
     await draft
       .stepper('quantized', draft.graph, [probe])
       .peek([name], (found) => void (trained = found[name]));
-  let [error, energy] = [0, 0];
-  (trained?.data as Float32Array).forEach((value, at) => {
-    error += (written[at] - value) ** 2;
-    energy += value ** 2;
-  });
+  const { error, energy } = lossBetween(written, trained?.data as Float32Array);
   return error === 0 ? 0 : Math.sqrt(error / energy);
 }
 

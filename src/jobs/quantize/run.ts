@@ -188,7 +188,6 @@ async function quantize(
     charts: draft.layerCharts.get(name),
   }));
   const measured = await tryOut(output, plan, split, outcome.sourceBytes, context);
-  const figures = learned?.figures;
   if (learned && plan.container === 'onnx') {
     const { exportGap, gapWarnings } = await import('./learning');
     const gap = await exportGap(output, draft, learned);
@@ -207,7 +206,7 @@ async function quantize(
     recipe,
     charts,
     ...measured,
-    learning: figures,
+    learning: learned?.figures,
   };
 }
 

@@ -6,12 +6,11 @@ import { mapConcurrently, runOn } from '../../compute/context';
 import { elementCount } from '../../compute/dtypes';
 import { split, sum, whole } from '../../compute/spans';
 import { floatsOf } from '../../graph/weights';
-import { addLoss, NO_LOSS, type Loss } from '../../methods/quantize/grid/band';
+import { addLoss, lossBetween, NO_LOSS, type Loss } from '../../methods/quantize/grid/band';
 import { widthOf } from '../../methods/quantize/grid/bands';
 import { sliceGrid } from '../../methods/quantize/grid/grid';
 import { sliceSize, storeSlice } from '../../methods/quantize/grid/store';
 import type { Draft } from '../../methods/quantize/model/draft';
-import type { PlannedLayer } from '../../methods/quantize/model/types';
 import { ProgressMeter } from '../../protocol/progress';
 import { RECIPE_METADATA_KEY, type Recipe } from '../../protocol/recipe';
 import type { QuantizePlan } from './plan';
@@ -26,17 +25,6 @@ function manifestOf({ entries, model, writer }: QuantizePlan, draft: Draft): Man
       : [];
   });
   return { version: MANIFEST_VERSION, layers };
-}
-
-/** Its codes are stored as any others, but do not stand for evenly spaced values. */
-function lossOfLevels(draft: Draft, layer: PlannedLayer): Loss {
-  const [ours, theirs] = [draft.dequantized(layer), floatsOf(draft.sourceOf(layer.name))];
-  const loss = { ...NO_LOSS };
-  theirs.forEach((weight, at) => {
-    loss.error += (ours[at] - weight) ** 2;
-    loss.energy += weight ** 2;
-  });
-  return loss;
 }
 
 /** Returns each layer's loss, and the files that hold weights. */
@@ -101,7 +89,11 @@ export async function writeDraft(
   slices.forEach(({ layer: { name } }, index) =>
     losses.set(name, addLoss(losses.get(name) ?? NO_LOSS, found[index])),
   );
-  for (const layer of layers)
-    if (draft.levels.has(layer.name)) losses.set(layer.name, lossOfLevels(draft, layer));
+  // The slices took every code for a step on an even grid, which a level is not.
+  for (const layer of layers.filter(({ name }) => draft.levels.has(name)))
+    losses.set(
+      layer.name,
+      lossBetween(draft.dequantized(layer), floatsOf(draft.sourceOf(layer.name))),
+    );
   return { losses, files: new Set([...sinks.values()].map((sink) => sink.path)) };
 }

@@ -125,12 +125,12 @@ function quantizedGraph(draft: Draft, target: OnnxTarget, roundsInputs: boolean)
   for (const layer of layers) {
     builder.graph.weights.delete(layer.name);
     const levels = draft.levels.get(layer.name);
-    if (levels) unpackLevels(builder, layer, levels);
-    else dequantizeWeights(builder, layer);
-    if (levels)
+    if (levels) {
+      unpackLevels(builder, layer, levels);
       draft.record(layer, {
         packed: { levels: [...levels], shape: layer.shape, axis: layer.axis },
       });
+    } else dequantizeWeights(builder, layer);
     draft.record(layer, { transposed: layer.storage.turned || undefined });
   }
   if (overflowing.length > 0)

@@ -36,6 +36,15 @@ export function addLoss(a: Loss, b: Loss): Loss {
   return { error: a.error + b.error, energy: a.energy + b.energy };
 }
 
+export function lossBetween(values: Float32Array, reference: Float32Array): Loss {
+  let [error, energy] = [0, 0];
+  for (let at = 0; at < reference.length; at++) {
+    error += (values[at] - reference[at]) ** 2;
+    energy += reference[at] ** 2;
+  }
+  return { error, energy };
+}
+
 export function relativeError({ error, energy }: Loss): number {
   return energy > 0 ? Math.sqrt(error / energy) : 0;
 }

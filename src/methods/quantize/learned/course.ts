@@ -104,7 +104,7 @@ export function classifierOf(
   );
 }
 
-/** The same, with a fifth of the examples held out from training. */
+/** As `batchesFrom`, with a fifth of the examples held out from training. */
 export async function withHeldOut(
   examples: Examples,
   { samples, batch_size: size }: { samples: number; batch_size: number },

@@ -1,7 +1,6 @@
 // Block reconstruction: the float model and the draft go through the examples side by side, and
 // each stretch of the draft is trained to give what the float one does.
 import { withoutCommonPrefix } from '../../../analysis/modules';
-import { sum } from '../../../compute/spans';
 import { rowsIn, rowWeights } from '../../../data/batches';
 import type { Batch } from '../../../data/types';
 import { parametersOf } from '../../../graph/autodiff';
@@ -12,6 +11,7 @@ import type { Feeds, Graph, HostTensor, Value } from '../../../graph/types';
 import { InputError } from '../../../protocol/errors';
 import { formatList, plural } from '../../../protocol/format';
 import { gradientGraph } from '../../../train/slopes';
+import { addLoss, lossBetween, NO_LOSS } from '../grid/band';
 import type { Draft } from '../model/draft';
 import type { PlannedLayer } from '../model/types';
 import type { Assignment } from './course';
@@ -149,14 +149,10 @@ export function relativeGap(
     const [a, b] = [ours, theirs].map(
       (each) => rowsIn(batch, each[at][value], each[at][value].shape.at(-1) ?? 1).data,
     );
-    let [error, energy] = [0, 0];
-    for (let index = 0; index < a.length; index++) {
-      error += (a[index] - b[index]) ** 2;
-      energy += b[index] ** 2;
-    }
-    return { error, energy };
+    return lossBetween(a, b);
   });
-  return Math.sqrt(sum(sums.map((x) => x.error)) / sum(sums.map((x) => x.energy))) || 0;
+  const { error, energy } = sums.reduce(addLoss, NO_LOSS);
+  return Math.sqrt(error / energy) || 0;
 }
 
 /** For `squaredDistance`: with these it is the mean over real elements, times `factor`. */

@@ -9,7 +9,7 @@ import type { PlannedLayer } from '../model/types';
 import type { SiteGrids } from './sites';
 
 /** A step is learned as its logarithm, so that no update takes it below 0 and one rate suits all. */
-export const logStepName = (value: Value): Value => `step~${value}`;
+const logStepName = (value: Value): Value => `step~${value}`;
 
 const [FLIPS, OFFSETS] = ['drop~flips', 'drop~offsets'];
 

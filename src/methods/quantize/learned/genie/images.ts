@@ -40,7 +40,7 @@ export interface Refinement<Facts> {
   report(parts: Part<{ refined: Facts }>[], workshop: Workshop): void;
 }
 
-export function studioPlan(subject: Subject, parameters: GenieParameters): StudioPlan {
+function studioPlan(subject: Subject, parameters: GenieParameters): StudioPlan {
   const {
     generator = true,
     latent_size: latent,
@@ -99,11 +99,7 @@ export async function madeImages<Facts>(
     await studio.shoot({ steps, onStep }, meter, context);
     const refined = await refinement?.run(studio, workshop, work, random);
     const facts = { losses: thinned(losses), refined: refined?.facts as Facts };
-    return keptOf(
-      studio,
-      facts,
-      [...(refined?.entries ?? [])].map(([name, entry]) => [name, entry]),
-    );
+    return keptOf(studio, facts, refined?.entries);
   }
 
   return {

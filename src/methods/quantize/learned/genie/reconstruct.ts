@@ -74,6 +74,7 @@ async function trainBlock(
   { draft, nearest, batches, profile, parameters, meter, context }: Site,
   stretch: Stretch,
   softLayers: SoftLayer[],
+  start: Weights,
   sides: Sides,
 ): Promise<Weights> {
   const { input, output, layers, label } = stretch;
@@ -109,7 +110,7 @@ async function trainBlock(
           'quantized',
           [...stretch.piece.weights.keys()].filter((x) => !own.has(x)),
         ),
-        ...softLayers.flatMap((soft) => [...soft.start()]),
+        ...start,
         ...logSteps(grids),
       ]),
       trainable: [
@@ -190,10 +191,9 @@ async function learnBlock(
     return relativeGap(batches, output, await walks.quantized.peek([output]), sides.targets);
   };
 
-  const weights = await trainBlock(site, stretch, softLayers, sides);
-  const [plain, learned] = [new Map(softLayers.flatMap((soft) => [...soft.start()])), weights].map(
-    settledBy,
-  );
+  const start = new Map(softLayers.flatMap((soft) => [...soft.start()]));
+  const weights = await trainBlock(site, stretch, softLayers, start, sides);
+  const [plain, learned] = [start, weights].map(settledBy);
   const errors: [number, number] = [await errorOf(plain), await errorOf(learned)];
   const count = weightCount(stretch.layers);
   const flips = [...learned.layers].map(([name, { codes }]) => {

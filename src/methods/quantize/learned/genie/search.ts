@@ -3,7 +3,7 @@ import { nearest } from '../grids';
 
 const POWER = 2.4;
 const SHARES = 100;
-/** Errors inside the range are at most half a step. Looking their powers up is ten times as fast. */
+/** Errors inside the range are at most half a step. Their powers are looked up, since Math.pow is slow. */
 const TABLE_SIZE = 8192;
 const POWERS = Float64Array.from(
   { length: TABLE_SIZE + 1 },

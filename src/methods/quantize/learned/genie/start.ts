@@ -1,15 +1,13 @@
 // The model with nearest rounding, which is where learning starts and what it has to beat.
-import { rowsIn } from '../../../../data/batches';
 import type { Batch } from '../../../../data/types';
 import type { Value } from '../../../../graph/types';
 import { floatsOf } from '../../../../graph/weights';
 import { sourceIn, type Draft } from '../../model/draft';
-import { activationWidths } from '../../model/edges';
 import { rangeOf } from '../../model/observer';
 import type { ActivationGrid } from '../../model/types';
 import type { Assignment } from '../course';
 import { settle } from '../grids';
-import { Walk } from '../reconstruction';
+import { passOver, widthsOf } from '../observing';
 import { codesFor, inputSites, thinnedValues, type SiteGrids, type Sites } from '../sites';
 import { searchStep } from './search';
 import { SoftLayer } from './softLayer';
@@ -39,16 +37,9 @@ export class Nearest {
 
   /** Sets the activations' steps on this batch. */
   async putInto(draft: Draft, batch: Batch): Promise<void> {
-    const { model, graph, activations } = this.assignment;
-    if (activations) {
-      const widthOf = activationWidths(model, graph, activations);
-      await new Walk(draft, 'float', [batch]).visit([...this.sites.keys()], (found) => {
-        for (const value of this.sites.keys()) {
-          const { data } = rowsIn(batch, found[value], found[value].shape.at(-1) ?? 1);
-          this.grids.set(value, startOfActivation(data, widthOf(value)));
-        }
-      });
-    }
+    const widthOf = widthsOf(this.assignment);
+    const pass = passOver(draft, 'float', [batch], [...this.sites.keys()]);
+    await pass((value, data) => this.grids.set(value, startOfActivation(data, widthOf(value))));
     const layers = [...this.layers].map(
       ([name, soft]) => [name, soft.harden(soft.start())] as const,
     );

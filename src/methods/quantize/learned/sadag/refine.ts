@@ -27,7 +27,7 @@ import {
 } from './gradients';
 import type { SadagParameters } from './index';
 
-export const TERMS = ['Statistics', 'Diversity', 'Matching'];
+const TERMS = ['Statistics', 'Diversity', 'Matching'];
 /** What one step of refinement takes, in GENIE's steps. */
 const STEPS_EACH = 5;
 const [OFFSETS, COSINES] = ['sadag~offsets', 'sadag~cosines'];

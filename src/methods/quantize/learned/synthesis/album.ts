@@ -19,7 +19,7 @@ export function flat(values: Float32Array): Entry {
 export function keptOf<Facts>(
   studio: Studio,
   facts: Facts,
-  more: [string, Entry][] = [],
+  more: Contents<Facts>['entries'] = [],
 ): Contents<Facts> {
   const own = { images: studio.images.data as Float32Array, ...studio.statistics };
   return {
