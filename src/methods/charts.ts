@@ -52,3 +52,63 @@ export function inGroup<Kind extends CurveChart | BarChart | ImagesChart>(
 ): Kind {
   return { ...chart, title: `${title}: ${label}`, group: { title, label } };
 }
+
+export type Points = CurveChart['series'][number]['points'];
+
+/** The share of the values in each of some even bins. Those outside count for the nearest. */
+export function sharesOf(values: Float32Array[], low: number, high: number, bins = 40): Points {
+  const counts = new Array<number>(bins).fill(0);
+  const width = (high - low) / bins || 1;
+  let total = 0;
+  for (const some of values) {
+    for (const value of some)
+      counts[Math.max(0, Math.min(bins - 1, Math.floor((value - low) / width)))]++;
+    total += some.length;
+  }
+  return counts.map((count, bin) => [
+    Number((low + (bin + 0.5) * width).toPrecision(4)),
+    Number((count / total).toPrecision(3)),
+  ]);
+}
+
+export function lossChart(
+  title: string,
+  lines: { label: string; points: Points }[],
+  caption?: string,
+): CurveChart {
+  return {
+    kind: 'curve',
+    title,
+    caption,
+    x: { label: 'Step', format: 'number' },
+    y: { label: 'Loss', format: 'number', log: true },
+    series: lines,
+  };
+}
+
+/** Lines over the steps of fine-tuning, with the float model's level dashed. */
+export function accuracyChart(
+  lines: { label: string; points: Points }[],
+  float: number,
+  caption: string,
+): CurveChart {
+  const last = lines[0].points.at(-1)?.[0] ?? 1;
+  return {
+    kind: 'curve',
+    title: 'Accuracy while training',
+    caption,
+    x: { label: 'Step', format: 'number' },
+    y: { label: 'Accuracy', format: 'percent' },
+    series: [
+      ...lines,
+      {
+        label: 'The float model',
+        style: 'dashed',
+        points: [
+          [0, float],
+          [last, float],
+        ],
+      },
+    ],
+  };
+}

@@ -1,6 +1,7 @@
-// What all methods that learn have in common, whether they merge or quantize.
-import type { Contents, Part } from '../checkpoint/parts';
+// What all methods that learn have in common.
+import type { Contents, Entry, Part } from '../checkpoint/parts';
 import { sum } from '../compute/spans';
+import type { Value, Weights } from '../graph/types';
 import type { ParameterSpec, ParameterValues } from '../protocol/methods';
 
 /** Known before any work. */
@@ -67,4 +68,12 @@ export function positive(name: string, help: string): ParameterSpec {
 
 export function choice(name: string, help: string, choices: string[]): ParameterSpec {
   return { name, help, type: 'text', choices, default: choices[0] };
+}
+
+export function entriesOf(weights: Weights, prefix = ''): [string, Entry][] {
+  return [...weights].map(([name, values]) => [prefix + name, { shape: [values.length], values }]);
+}
+
+export function weightsIn(part: Part<unknown>, names: Iterable<Value>, prefix = ''): Weights {
+  return new Map([...names].map((name) => [name, part.floats(prefix + name)]));
 }

@@ -1,6 +1,7 @@
 import { describe, expect, test } from 'vitest';
+import { widthOf } from '../../src/methods/model/layout';
 import { gptq } from '../../src/methods/quantize/gptq';
-import { readRows, widthOf } from '../../src/methods/quantize/grid/bands';
+import { readRows } from '../../src/methods/quantize/grid/bands';
 import { dequantize } from '../../src/methods/quantize/grid/grid';
 import { CancelledError } from '../../src/protocol/errors';
 import { withThreads } from '../linalg/support';

@@ -2,9 +2,9 @@
 import { expect } from 'vitest';
 import { openCheckpoint } from '../../src/checkpoint/open';
 import { floatTensor, GraphBuilder } from '../../src/graph/builder';
+import { prepareModel } from '../../src/methods/model/prepare';
 import { gptq } from '../../src/methods/quantize/gptq';
 import { Draft } from '../../src/methods/quantize/model/draft';
-import { prepareModel } from '../../src/methods/quantize/model/prepare';
 import { context } from '../support/engine';
 import { noise } from '../support/numbers';
 import { modelFile, tensor } from '../support/safetensors';

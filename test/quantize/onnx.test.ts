@@ -1,18 +1,18 @@
 // Each result runs in onnxruntime, and is held against a float model whose weights a plain loop rounded.
-import { readFileSync, statSync } from 'node:fs';
-import { join } from 'node:path';
 import { create, fromBinary } from '@bufbuild/protobuf';
 import fc from 'fast-check';
+import { readFileSync, statSync } from 'node:fs';
+import { join } from 'node:path';
 import { AttributeProtoSchema, ModelProtoSchema } from 'onnx-buf';
 import { describe, expect, test } from 'vitest';
-import { sinkOf } from '../../src/checkpoint/layout';
 import { carryTensor } from '../../src/checkpoint/copy';
+import { sinkOf } from '../../src/checkpoint/layout';
 import { floatTensor, GraphBuilder, intTensor } from '../../src/graph/builder';
 import { layOutGraph } from '../../src/graph/export';
-import { previewQuantization } from '../../src/jobs/quantize/preview';
-import { sourceOf } from '../../src/methods/quantize/grid/bands';
-import { feedsOf, readCases, tensorsOf, open, run } from '../families/cases';
 import { buildNetwork } from '../../src/graph/families';
+import { previewQuantization } from '../../src/jobs/quantize/preview';
+import { sourceOf } from '../../src/methods/model/layout';
+import { feedsOf, open, readCases, run, tensorsOf } from '../families/cases';
 import { context, refusal } from '../support/engine';
 import { expectValues, noise, QUICK } from '../support/numbers';
 import { distance, naiveRounding, onnxFile, quantize, runFile } from '../support/quantize';

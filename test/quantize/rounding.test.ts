@@ -1,13 +1,8 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
 import { runTask } from '../../src/compute/tasks';
-import {
-  inStoredOrder,
-  layoutOf,
-  matrixOf,
-  readRows,
-  sourceOf,
-} from '../../src/methods/quantize/grid/bands';
+import { layoutOf, sourceOf } from '../../src/methods/model/layout';
+import { inStoredOrder, matrixOf, readRows } from '../../src/methods/quantize/grid/bands';
 import { codesOf, dequantize, fitGrid, lossesOf } from '../../src/methods/quantize/grid/grid';
 import { allFinite } from '../../src/methods/quantize/grid/survey';
 import { gridOver, Observer } from '../../src/methods/quantize/model/observer';

@@ -2,11 +2,12 @@
 import { groupBy } from '../../analysis/modules';
 import type { Destination } from '../../checkpoint/staging';
 import type { Checkpoint } from '../../checkpoint/types';
+import { productsOf } from '../../methods/model/layers';
+import type { Layer } from '../../methods/model/types';
 import { parameterError, resolveParameters } from '../../methods/parameters';
 import type { QuantizeMethod } from '../../methods/quantize/define';
 import { isLearned, type LearnedMethod } from '../../methods/quantize/learned/define';
-import { productsOf } from '../../methods/quantize/model/layers';
-import type { Layer, PlannedLayer } from '../../methods/quantize/model/types';
+import type { PlannedLayer } from '../../methods/quantize/model/types';
 import { findQuantizeMethod, QUANTIZE_METHODS } from '../../methods/registry';
 import { InputError } from '../../protocol/errors';
 import { formatList, plural } from '../../protocol/format';

@@ -9,8 +9,8 @@ import { ELEMENT_TYPES } from '../../graph/elementTypes';
 import { Session } from '../../graph/session';
 import type { Feeds, Graph, HostTensor, Task } from '../../graph/types';
 import { floatsOf } from '../../graph/weights';
-import { sourceIn } from '../../methods/quantize/model/draft';
-import type { Model } from '../../methods/quantize/model/types';
+import { sourceIn } from '../../methods/model/layers';
+import type { Model } from '../../methods/model/types';
 import { InputError } from '../../protocol/errors';
 import type { Sensitivity } from '../../protocol/quantize';
 

@@ -1,8 +1,8 @@
 // From a plan's parameters and rules to the settings that are asked of each layer.
 import { closest } from 'fastest-levenshtein';
+import { edgeLayers } from '../../methods/model/layers';
+import type { Layer, Model } from '../../methods/model/types';
 import { parameterError, resolveParameters } from '../../methods/parameters';
-import { edgeLayers } from '../../methods/quantize/model/edges';
-import type { Layer, Model } from '../../methods/quantize/model/types';
 import { findQuantizeMethod, QUANTIZE_METHODS } from '../../methods/registry';
 import { InputError } from '../../protocol/errors';
 import type { ParameterValues } from '../../protocol/methods';

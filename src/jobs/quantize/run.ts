@@ -20,14 +20,14 @@ import { REPORT_VERSION } from '../../protocol/merge';
 import type { LayerOutcome, QuantizeReport } from '../../protocol/quantize';
 import type { QuantizeStep, Recipe } from '../../protocol/recipe';
 import { noPlaceFor, writeParts } from '../learning/parts';
+import { checkFinite } from '../running/finite';
 import { checkMemory, COPIES } from '../running/memory';
+import type { Split } from '../running/split';
 import { copySideFiles } from '../sideFiles';
 import type { Writing } from '../writing';
-import type { Split } from './examples';
 import type { Learning } from './learning';
 import { expectedBytes, outcomeOf } from './outcome';
 import { planQuantization, type QuantizePlan } from './plan';
-import { checkFinite } from './values';
 import { writeDraft } from './write';
 
 const LAYERS_CHARTED = 12;
@@ -99,7 +99,7 @@ async function tryOut(
     return {};
   }
   const { loadResult, madeUpFeeds, measureAccuracy, measureLatency, takesSmallInputs } =
-    await import('./measure');
+    await import('../running/trial');
   let latency: QuantizeReport['latency'];
   if (container === 'onnx') {
     const examples = test ?? calibration;
@@ -230,7 +230,7 @@ export async function prepareQuantization(
   const hasData = (step.data ?? step.test_data) !== undefined;
   const split = hasData
     ? await (
-        await import('./examples')
+        await import('../running/split')
       ).openExamples(
         plan,
         plan.needsData !== undefined || plan.learned !== undefined,

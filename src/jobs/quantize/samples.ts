@@ -1,8 +1,10 @@
 // A few of each layer's channels, kept in memory, from which any plan's error follows at once.
 import { mapConcurrently, runOn, type Context } from '../../compute/context';
 import { clamp, split, sum, whole } from '../../compute/spans';
+import { widthOf } from '../../methods/model/layout';
+import type { Layer, Model } from '../../methods/model/types';
 import type { Loss } from '../../methods/quantize/grid/band';
-import { bandSize, matrixOf, widthOf, type Matrix } from '../../methods/quantize/grid/bands';
+import { bandSize, matrixOf, type Matrix } from '../../methods/quantize/grid/bands';
 import {
   fitGrid,
   lossesOf,
@@ -12,7 +14,7 @@ import {
 } from '../../methods/quantize/grid/grid';
 import { surveySlice, type Survey } from '../../methods/quantize/grid/survey';
 import { matrixIn } from '../../methods/quantize/model/draft';
-import type { Layer, Model, PlannedLayer } from '../../methods/quantize/model/types';
+import type { PlannedLayer } from '../../methods/quantize/model/types';
 import { findQuantizeMethod } from '../../methods/registry';
 import type { ParameterValues } from '../../protocol/methods';
 import { ProgressMeter } from '../../protocol/progress';

@@ -1,25 +1,26 @@
 // Which layers hurt the output most when they alone are rounded.
+import { stampOf, statIfPresent } from '../../checkpoint/files';
 import type { Context } from '../../compute/context';
+import { batchesOf } from '../../data/batches';
+import { relativeError } from '../../methods/quantize/grid/band';
 import { inStoredOrder } from '../../methods/quantize/grid/bands';
 import { dequantize } from '../../methods/quantize/grid/grid';
 import { matrixIn } from '../../methods/quantize/model/draft';
 import type { PlannedLayer } from '../../methods/quantize/model/types';
-import { relativeError } from '../../methods/quantize/grid/band';
 import { InputError } from '../../protocol/errors';
 import { ProgressMeter } from '../../protocol/progress';
 import type { Sensitivity } from '../../protocol/quantize';
-import { stampOf, statIfPresent } from '../../checkpoint/files';
 import { RecentCache } from '../cache';
 import { cacheKey } from '../models';
+import { nonFiniteError } from '../running/finite';
 import { checkMemory, COPIES } from '../running/memory';
 import { DATA_OPTIONS } from '../running/options';
-import { batchesOf } from '../../data/batches';
-import { openExamples, thinOut } from './examples';
+import { openExamples } from '../running/split';
+import { thinOut } from './examples';
 import { atBits } from './outcome';
 import type { QuantizePlan } from './plan';
 import { withProber, type Prober } from './prober';
 import { estimateLoss, gridOver, sampleModel, sampleOf, type Samples } from './samples';
-import { nonFiniteError } from './values';
 
 /** Low enough that the damage stands clear of float32's noise, and high enough that the model still works. */
 const PROBE_BITS = 4;

@@ -3,9 +3,9 @@ import { groupBy } from '../../analysis/modules';
 import { signOfQuantization } from '../../checkpoint/quantized';
 import type { Checkpoint } from '../../checkpoint/types';
 import type { Graph, Network } from '../../graph/types';
-import { layersByName, noteOnOthers } from '../../methods/quantize/model/layers';
-import type { Preparation } from '../../methods/quantize/model/prepare';
-import type { Model } from '../../methods/quantize/model/types';
+import { layersByName, noteOnOthers } from '../../methods/model/layers';
+import type { Preparation } from '../../methods/model/prepare';
+import type { Model } from '../../methods/model/types';
 import { InputError } from '../../protocol/errors';
 import { formatList } from '../../protocol/format';
 import type { ModelFormat } from '../../protocol/model';
@@ -51,7 +51,7 @@ async function withGraph(
       ? (await import('../../graph/importOnnx')).importOnnx(checkpoint, Infinity)
       : undefined;
   const runnable = await (await import('../running/runnable')).openRunnable(checkpoint, options);
-  const { prepareModel } = await import('../../methods/quantize/model/prepare');
+  const { prepareModel } = await import('../../methods/model/prepare');
   const graph = imported ?? withOutputShape(runnable.network());
   const model = { ...prepareModel(checkpoint, graph, preparation), task: runnable.task };
   if (checkpoint.format === 'onnx') return { model, runnable };

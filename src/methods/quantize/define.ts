@@ -2,11 +2,12 @@
 import type { Chart } from '../../protocol/charts';
 import type { MethodInfo, ParameterValues } from '../../protocol/methods';
 import type { Scheme } from '../../protocol/quantize';
+import type { Layer, Model } from '../model/types';
 import type { GridScheme } from './grid/band';
 import type { Matrix } from './grid/bands';
 import type { Grid } from './grid/grid';
 import type { Draft } from './model/draft';
-import type { Layer, Model, PlannedLayer } from './model/types';
+import type { PlannedLayer } from './model/types';
 
 /** `Parameters` are its own together with those of every quantization, such as `activation_bits`. */
 export interface QuantizeMethod<Parameters = ParameterValues> extends MethodInfo {

@@ -2,7 +2,8 @@
 import { groupBy } from '../../../analysis/modules';
 import { inputEmbedding, mayBeTied } from '../../../checkpoint/names';
 import type { Checkpoint } from '../../../checkpoint/types';
-import type { Layer, Model, PlannedLayer } from '../../../methods/quantize/model/types';
+import type { Layer, Model } from '../../../methods/model/types';
+import type { PlannedLayer } from '../../../methods/quantize/model/types';
 
 /** Output layers that a loader ties to the embedding, so the file need not have them. */
 const TIED_HEADS = [

@@ -2,7 +2,7 @@
 import { floatTensor, type GraphBuilder } from '../../../graph/builder';
 import { ELEMENT_TYPES } from '../../../graph/elementTypes';
 import type { Attribute, Node, Value } from '../../../graph/types';
-import { widthOf } from '../../../methods/quantize/grid/bands';
+import { widthOf } from '../../../methods/model/layout';
 import type { ActivationGrid, PlannedLayer } from '../../../methods/quantize/model/types';
 import type { Granularity } from '../../../protocol/quantize';
 import type { Storage } from './onnxStorage';

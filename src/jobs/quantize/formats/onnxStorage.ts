@@ -1,10 +1,11 @@
 // Which tensors hold a layer in an ONNX file.
 import { elementCount, type Dtype } from '../../../compute/dtypes';
 import { clamp } from '../../../compute/spans';
-import { widthOf } from '../../../methods/quantize/grid/bands';
+import { productsOf } from '../../../methods/model/layers';
+import { widthOf } from '../../../methods/model/layout';
+import type { Layer } from '../../../methods/model/types';
 import type { Part } from '../../../methods/quantize/grid/store';
-import { productsOf } from '../../../methods/quantize/model/layers';
-import type { Layer, PlannedLayer } from '../../../methods/quantize/model/types';
+import type { PlannedLayer } from '../../../methods/quantize/model/types';
 import { findQuantizeMethod } from '../../../methods/registry';
 import type { OutputFormat } from '../../../protocol/quantize';
 import type { Adjust } from './types';

@@ -1,8 +1,9 @@
 import type { Sinks } from '../../../checkpoint/layout';
 import type { TensorShape, TensorSource } from '../../../checkpoint/types';
+import type { Layer } from '../../../methods/model/types';
 import type { Part } from '../../../methods/quantize/grid/store';
 import type { Draft } from '../../../methods/quantize/model/draft';
-import type { Layer, PlannedLayer } from '../../../methods/quantize/model/types';
+import type { PlannedLayer } from '../../../methods/quantize/model/types';
 
 /** Changes a layer's settings, or with null keeps the layer in float, and says why. */
 export type Adjust = (change: Partial<PlannedLayer['settings']> | null, reason?: string) => void;

@@ -1,12 +1,12 @@
 // An expert's linear layers and convolutions, each seen as a matrix of outputs by inputs.
 import { matrixOf, transpose, type AnyMatrix, type Matrix } from '../../../compute/linalg';
+import { rowsIn } from '../../../data/batches';
 import type { Batch } from '../../../data/types';
 import { intOf } from '../../../graph/attributes';
 import { Patches } from '../../../graph/patches';
 import type { HostTensor, Value } from '../../../graph/types';
-import { layersOfGraph } from '../../quantize/model/layers';
-import type { Use } from '../../quantize/model/types';
-import { rowsIn } from '../../../data/batches';
+import { layersOfGraph } from '../../model/layers';
+import type { Use } from '../../model/types';
 import type { Expert, Lesson } from './lesson';
 
 export interface Layer extends Use {

@@ -2,13 +2,14 @@
 import { GramAccumulator, matrixOf, toFloat32, type Matrix } from '../../../compute/linalg';
 import { clamp } from '../../../compute/spans';
 import { intOf } from '../../../graph/attributes';
+import { movementOf, Patches } from '../../../graph/patches';
 import type { Stepper, Visit } from '../../../graph/stepper';
 import { InputError } from '../../../protocol/errors';
-import { widthOf } from '../grid/bands';
+import { productsOf } from '../../model/layers';
+import { widthOf } from '../../model/layout';
+import type { Layer, Use } from '../../model/types';
 import type { Draft } from '../model/draft';
-import { productsOf } from '../model/layers';
-import type { ActivationGrid, Layer, Use } from '../model/types';
-import { movementOf, Patches } from '../../../graph/patches';
+import type { ActivationGrid } from '../model/types';
 
 /** Neighbouring patches are much alike, so more than this add time and little else. */
 const MOST_PATCHES = { atLeast: 16_384, perColumn: 8 };

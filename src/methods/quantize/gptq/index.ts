@@ -1,8 +1,8 @@
 import { machineMemory, whoAllows } from '../../../compute/machine';
 import { InputError } from '../../../protocol/errors';
 import { formatBytes } from '../../../protocol/format';
+import { widthOf } from '../../model/layout';
 import { defineQuantize } from '../define';
-import { widthOf } from '../grid/bands';
 
 export interface GptqParameters {
   damping: number;

@@ -1,18 +1,10 @@
 // A weight tensor as a matrix with a row per output channel, read a band of rows at a time.
 import { withReader, type TensorReader } from '../../../checkpoint/reader';
 import type { TensorSource } from '../../../checkpoint/types';
-import { elementCount } from '../../../compute/dtypes';
 import { kernels, type Pointer } from '../../../compute/kernels';
 import { allocateVector, CHUNK, fillTail, floatsAt, withScratch } from '../../../compute/memory';
 import { split, whole, type Span } from '../../../compute/spans';
-import { bytesOf } from '../../../graph/elementTypes';
-
-/** The tensor is stored as [outer, channels, inner], so a channel has `outer * inner` weights. */
-export interface Layout {
-  outer: number;
-  channels: number;
-  inner: number;
-}
+import { sourceOf, widthOf, type Layout } from '../../model/layout';
 
 /** Plain data, so it can be sent to a thread. */
 export interface Matrix extends Layout {
@@ -30,30 +22,6 @@ const BAND_STEP = 32;
 const NARROW_BAND = 4 * CHUNK;
 /** Channels that lie across the rows of a file cost a read or write per row and band. */
 const WIDE_BAND = 64 * CHUNK;
-
-export function layoutOf(shape: number[], axis: number): Layout {
-  return {
-    outer: elementCount(shape.slice(0, axis)),
-    channels: shape[axis],
-    inner: elementCount(shape.slice(axis + 1)),
-  };
-}
-
-/** How many weights a channel has. */
-export function widthOf({ outer, inner }: Layout): number {
-  return outer * inner;
-}
-
-/** Values in memory as a tensor that can be read like any other. */
-export function sourceOf(values: Float32Array, tensor = 'weights'): TensorSource {
-  return {
-    tensor,
-    path: '',
-    dtype: 'F32',
-    count: values.length,
-    storage: { bytes: bytesOf({ data: values }) },
-  };
-}
 
 /** `values` hold a row per channel. */
 export function matrixOf(values: Float32Array, channels: number): Matrix {

@@ -12,6 +12,7 @@ import {
 import { split, whole, type Span } from '../../../compute/spans';
 import { defineTask } from '../../../compute/tasks';
 import type { Scheme } from '../../../protocol/quantize';
+import { widthOf, type Layout } from '../../model/layout';
 import {
   addLoss,
   allocateGrid,
@@ -27,7 +28,7 @@ import {
   type GridScheme,
   type Loss,
 } from './band';
-import { bandSize, forEachBand, widthOf, type Band, type Layout, type Matrix } from './bands';
+import { bandSize, forEachBand, type Band, type Matrix } from './bands';
 
 /** A symmetric grid has its zero at 2^(bits - 1). */
 export interface Grid {

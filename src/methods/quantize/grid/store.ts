@@ -8,8 +8,9 @@ import { allocate, bytesAt, floatsAt, padded } from '../../../compute/memory';
 import type { Span } from '../../../compute/spans';
 import { defineTask } from '../../../compute/tasks';
 import { InputError } from '../../../protocol/errors';
+import type { Layout } from '../../model/layout';
 import { addLoss, groupCount, NO_LOSS, restoreBand, type GridScheme, type Loss } from './band';
-import { bandSize, forEachBand, type Layout, type Matrix } from './bands';
+import { bandSize, forEachBand, type Matrix } from './bands';
 import { codeBand, type CodedBand, type Grid } from './grid';
 
 /** A tensor of the output. It has a row for each channel, unless one of its options says otherwise. */

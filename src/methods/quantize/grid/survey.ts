@@ -6,8 +6,9 @@ import { kernels } from '../../../compute/kernels';
 import { allocateVector, bytesAt, CHUNK, floatsAt, padded } from '../../../compute/memory';
 import { split, type Span } from '../../../compute/spans';
 import { defineTask } from '../../../compute/tasks';
+import { widthOf } from '../../model/layout';
 import { bandRanges } from './band';
-import { forEachBand, widthOf, type Matrix } from './bands';
+import { forEachBand, type Matrix } from './bands';
 
 /** These types are checked as they are stored, which takes no longer than reading them. */
 const EXPONENTS: Partial<Record<Dtype, number>> = {

@@ -2,8 +2,8 @@
 import { stopGradient, straightThrough } from '../../../graph/autodiff/custom';
 import type { GraphBuilder } from '../../../graph/builder';
 import type { Graph, Value } from '../../../graph/types';
-import { productsOf } from '../model/layers';
-import type { Layer } from '../model/types';
+import { productsOf } from '../../model/layers';
+import type { Layer } from '../../model/types';
 
 /** The bias that a layer's one node adds itself, unless another node reads it too. */
 export function ownBiasOf({ nodes }: Graph, layer: Layer): Value | undefined {

@@ -1,13 +1,15 @@
 // From what training leaves to the draft's grids, and through a stage's file on the way.
-import type { Contents, Entry, Part } from '../../../checkpoint/parts';
+import type { Contents, Part } from '../../../checkpoint/parts';
 import { decode, encode } from '../../../compute/codec';
 import { allocateVector, floatsAt, vectorOf, withScratch } from '../../../compute/memory';
 import type { Value, Weights } from '../../../graph/types';
 import { floatsOf } from '../../../graph/weights';
-import { readRows, sourceOf, widthOf } from '../grid/bands';
+import { entriesOf, weightsIn } from '../../learning';
+import { productsOf, sourceIn } from '../../model/layers';
+import { sourceOf, widthOf } from '../../model/layout';
+import { readRows } from '../grid/bands';
 import type { Grid } from '../grid/grid';
-import { sourceIn, type Draft } from '../model/draft';
-import { productsOf } from '../model/layers';
+import type { Draft } from '../model/draft';
 import type { ActivationGrid, PlannedLayer } from '../model/types';
 import { putSiteGrids, type SiteGrids, type Sites } from './sites';
 
@@ -146,14 +148,6 @@ export interface Stored<Facts> {
 }
 
 const FIELDS = ['codes', 'scales', 'zeros'] as const;
-
-export function entriesOf(weights: Weights, prefix = ''): [string, Entry][] {
-  return [...weights].map(([name, values]) => [prefix + name, { shape: [values.length], values }]);
-}
-
-export function weightsIn(part: Part<unknown>, names: Iterable<Value>, prefix = ''): Weights {
-  return new Map([...names].map((name) => [name, part.floats(prefix + name)]));
-}
 
 export function stored<Facts>(
   { layers, activations, floats = new Map() }: Settled,

@@ -1,8 +1,9 @@
 // The activations that a method rounds, and how their grids get into the draft.
 import type { Graph, Node, Value } from '../../../graph/types';
+import { productsOf } from '../../model/layers';
+import type { Layer } from '../../model/types';
 import type { Draft } from '../model/draft';
-import { productsOf } from '../model/layers';
-import type { ActivationGrid, Layer } from '../model/types';
+import type { ActivationGrid } from '../model/types';
 
 /** By activation: the nodes that read it rounded. */
 export type Sites = Map<Value, Set<Node>>;

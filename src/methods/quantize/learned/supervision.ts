@@ -1,73 +1,34 @@
-// What a whole model is fine-tuned toward: its labels, or what the float model gives.
+// Fine-tuning a draft toward what the float model gives.
 import { sum } from '../../../compute/spans';
-import { realRows } from '../../../data/batches';
-import { IGNORED, type Batch } from '../../../data/types';
-import type { Objective } from '../../../graph/autodiff';
-import { floatTensor, type GraphBuilder } from '../../../graph/builder';
-import type { Feeds, Graph, HostTensor, Value } from '../../../graph/types';
-import { Wiring } from '../../../graph/wiring';
+import { type Batch } from '../../../data/types';
+import { type GraphBuilder } from '../../../graph/builder';
+import type { Feeds, HostTensor, Value } from '../../../graph/types';
 import {
   CROSS_ENTROPY_SLACK,
-  crossEntropy,
-  labelTensor,
   softCrossEntropies,
   squaredDistance,
   total,
 } from '../../../train/losses';
+import {
+  answered,
+  LABELS,
+  logitsOf,
+  meanProbabilities,
+  type Supervision,
+} from '../../training/labels';
 import type { Draft } from '../model/draft';
-import type { Assignment } from './course';
 import { lossOfZeros, meanWeights, Walk } from './reconstruction';
-
-export interface Supervision {
-  objective: Objective;
-  /** For each batch: the model's inputs, and what the objective reads. */
-  feeds: Feeds[];
-  slack: number;
-  yardstick: number;
-}
-
-const LABELS = 'supervision~labels';
-
-export function answersOf({ shape, data }: HostTensor): Int32Array {
-  const width = shape.at(-1) ?? 1;
-  return new Int32Array(data.length / width).map((_, row) => {
-    let best = 0;
-    for (let at = 1; at < width; at++)
-      if (data[row * width + at] > data[row * width + best]) best = at;
-    return best;
-  });
-}
-
-export function hasClasses({ model: { task } }: Assignment): boolean {
-  return task !== 'features' && task !== 'detection';
-}
 
 /** Batches without labels get the float model's answers. */
 export async function withLabels(draft: Draft, batches: Batch[]): Promise<Batch[]> {
   if (batches.every(({ labels }) => labels)) return batches;
   const [{ name }] = draft.graph.outputs;
   const labelled: Batch[] = [];
-  await new Walk(draft, 'float', batches).visit([name], (found, at) => {
-    const answers = answersOf(found[name]);
-    const real = realRows(batches[at], answers.length);
-    labelled.push({
-      ...batches[at],
-      labels: answers.map((answer, row) => (real[row] ? answer : IGNORED)),
-    });
-  });
+  await new Walk(draft, 'float', batches).visit(
+    [name],
+    (found, at) => void labelled.push(answered(batches[at], found[name])),
+  );
   return labelled;
-}
-
-export function byLabels({ graph }: Assignment, batches: Batch[]): Supervision {
-  return {
-    objective: (builder) => crossEntropy(builder, logitsOf(graph), builder.input(LABELS, 'int64')),
-    feeds: batches.map(({ feeds, labels = new Int32Array() }) => ({
-      ...feeds,
-      [LABELS]: labelTensor(labels),
-    })),
-    slack: CROSS_ENTROPY_SLACK,
-    yardstick: 1,
-  };
 }
 
 /** For `squaredDistance`: a weight for each element of a value on a batch, given all the float values there. */
@@ -117,18 +78,6 @@ export function targetFeeds(
   );
 }
 
-/** The share of the labelled rows that these outputs get right. */
-export function accuracyOf(batches: Batch[], outputs: HostTensor[]): number {
-  let [right, rows] = [0, 0];
-  batches.forEach(({ labels = [] }, at) =>
-    answersOf(outputs[at]).forEach((answer, row) => {
-      right += Number(answer === labels[row]);
-      rows += Number(labels[row] !== IGNORED);
-    }),
-  );
-  return right / rows;
-}
-
 /** The soft cross-entropy against the float model's probabilities. */
 export async function byProbabilities(draft: Draft, batches: Batch[]): Promise<Supervision> {
   const logits = logitsOf(draft.graph);
@@ -136,37 +85,11 @@ export async function byProbabilities(draft: Draft, batches: Batch[]): Promise<S
   return {
     objective: (builder) =>
       total(builder, softCrossEntropies(builder, logits, builder.input(LABELS, 'float32'))),
-    feeds: batches.map((batch, at) => {
-      const { shape, data } = probabilitiesOf(found[at][logits]);
-      const real = realRows(batch, shape[0]);
-      const count = real.filter(Boolean).length;
-      const weighted = (data as Float32Array).map((x, place) =>
-        real[Math.floor(place / shape[1])] ? x / count : 0,
-      );
-      return { ...batch.feeds, [LABELS]: floatTensor(weighted, shape) };
-    }),
+    feeds: batches.map((batch, at) => ({
+      ...batch.feeds,
+      [LABELS]: meanProbabilities(batch, found[at][logits]),
+    })),
     slack: CROSS_ENTROPY_SLACK,
     yardstick: 1,
   };
-}
-
-/** The softmax of logits [..., classes], as [rows, classes]. */
-export function probabilitiesOf({ shape, data }: HostTensor): HostTensor {
-  const width = shape.at(-1) ?? 1;
-  const shares = Float32Array.from(data as Float32Array);
-  for (let start = 0; start < shares.length; start += width) {
-    const row = shares.subarray(start, start + width);
-    const largest = row.reduce((most, x) => Math.max(most, x));
-    const whole = sum(row.map((x) => Math.exp(x - largest)));
-    row.forEach((x, at) => (row[at] = Math.exp(x - largest) / whole));
-  }
-  return floatTensor(shares, [shares.length / width, width]);
-}
-
-/** The first output, before any Softmax that the graph ends in. */
-export function logitsOf(graph: Graph): Value {
-  const [wiring, [{ name }]] = [new Wiring(graph), graph.outputs];
-  let last = wiring.producerOf(name);
-  while (last?.op === 'Identity') last = wiring.producerOf(last.inputs[0]);
-  return last?.op === 'Softmax' ? last.inputs[0] : name;
 }

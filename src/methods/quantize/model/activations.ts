@@ -3,9 +3,9 @@ import type { Node, Value } from '../../../graph/types';
 import { Wiring } from '../../../graph/wiring';
 import { InputError } from '../../../protocol/errors';
 import { ProgressMeter } from '../../../protocol/progress';
+import { productsOf } from '../../model/layers';
 import type { Draft } from './draft';
 import { activationWidths } from './edges';
-import { productsOf } from './layers';
 import { Observer, type Calibration } from './observer';
 import type { PlannedLayer } from './types';
 

@@ -2,9 +2,9 @@
 import type { HostTensor } from '../../../graph/types';
 import { formatList, plural } from '../../../protocol/format';
 import { ProgressMeter } from '../../../protocol/progress';
+import { productsOf } from '../../model/layers';
+import type { Use } from '../../model/types';
 import type { Draft } from './draft';
-import { productsOf } from './layers';
-import type { Use } from './types';
 
 class ChannelMeans {
   private sums?: Float64Array;

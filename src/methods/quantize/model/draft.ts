@@ -9,22 +9,19 @@ import type { Feeds, Graph, Value, Weights } from '../../../graph/types';
 import { upgradeObstacle, upgradeOpset } from '../../../graph/upgrade';
 import { floatsOf } from '../../../graph/weights';
 import type { Chart } from '../../../protocol/charts';
-import { inStoredOrder, sourceOf, type Matrix } from '../grid/bands';
+import { sourceIn } from '../../model/layers';
+import { sourceOf } from '../../model/layout';
+import type { Layer, Model, Use } from '../../model/types';
+import { inStoredOrder, type Matrix } from '../grid/bands';
 import { dequantize, fitGrid, fitGridTask, type Grid } from '../grid/grid';
 import { factorsName, rewrite, simulateRounding, type Additions } from './rewrite';
-import type { Layer, Model, PlannedLayer, Use } from './types';
+import type { PlannedLayer } from './types';
 
 export interface Example {
   /** A batch of one, so that no padding gets into any statistic. */
   feeds: Feeds;
   /** Lets a person recognise it. */
   label: string;
-}
-
-export function sourceIn({ prepared, checkpoint }: Model, name: Value): TensorSource {
-  const source = prepared?.sources.get(name) ?? checkpoint.byName.get(name)?.source();
-  if (!source) throw new Error(`The model has no weight "${name}".`);
-  return source;
 }
 
 export function matrixIn(model: Model, { name, outer, channels, inner }: Layer): Matrix {

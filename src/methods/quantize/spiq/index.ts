@@ -2,11 +2,12 @@
 import { intOf } from '../../../graph/attributes';
 import { InputError } from '../../../protocol/errors';
 import { formatList, plural } from '../../../protocol/format';
+import { productsOf } from '../../model/layers';
+import type { Layer, Model } from '../../model/types';
 import { parameterError } from '../../parameters';
 import { defineQuantize } from '../define';
 import type { Draft } from '../model/draft';
-import { productsOf } from '../model/layers';
-import type { Layer, Model, PlannedLayer } from '../model/types';
+import type { PlannedLayer } from '../model/types';
 import { bitsWon, bitsWonChart, rangesChart } from './charts';
 import type { Interval } from './intervals';
 import type { InputRanges } from './ranges';

@@ -1,12 +1,12 @@
 // The interval of each channel of a layer's input: from BatchNorm, or else measured on examples.
 import { readPreprocessor } from '../../../data/images/preprocessor';
+import { intOf } from '../../../graph/attributes';
 import type { Port, Value } from '../../../graph/types';
 import { InputError } from '../../../protocol/errors';
 import { ProgressMeter } from '../../../protocol/progress';
-import { intOf } from '../../../graph/attributes';
+import { productsOf } from '../../model/layers';
+import type { Layer, Use } from '../../model/types';
 import type { Draft } from '../model/draft';
-import { productsOf } from '../model/layers';
-import type { Layer, Use } from '../model/types';
 import { evenlyOver, type Interval } from './intervals';
 import { Propagation, type Known } from './propagate';
 

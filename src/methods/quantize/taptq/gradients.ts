@@ -3,9 +3,9 @@ import { differentiate } from '../../../graph/autodiff';
 import type { Graph, Value } from '../../../graph/types';
 import { InputError } from '../../../protocol/errors';
 import { crossEntropy } from '../../../train/losses';
+import { productsOf } from '../../model/layers';
+import type { Layer, Model } from '../../model/types';
 import { parameterError } from '../../parameters';
-import { productsOf } from '../model/layers';
-import type { Layer, Model } from '../model/types';
 
 const ADVICE = 'Leave it out, and all errors count alike.';
 

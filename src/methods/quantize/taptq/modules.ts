@@ -2,8 +2,8 @@
 import { placeOf } from '../../../analysis/modules';
 import type { Graph, Node, Value } from '../../../graph/types';
 import { CARRIERS, MEASURES, Wiring } from '../../../graph/wiring';
-import { productsOf } from '../model/layers';
-import type { Layer, Use } from '../model/types';
+import { productsOf } from '../../model/layers';
+import type { Layer, Use } from '../../model/types';
 
 /** An attention or an MLP: linear layers, something nonlinear, a last linear layer, a residual Add. */
 export interface Module {

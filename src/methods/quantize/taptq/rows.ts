@@ -5,12 +5,12 @@ import { largestMagnitude } from '../../../compute/linalg/matrix';
 import { intOf, intsOf, textOf } from '../../../graph/attributes';
 import type { HostTensor, Node } from '../../../graph/types';
 import { InputError } from '../../../protocol/errors';
-import { widthOf } from '../grid/bands';
+import { productsOf } from '../../model/layers';
+import { widthOf } from '../../model/layout';
+import type { Layer } from '../../model/types';
 import type { Range } from '../grid/grid';
 import type { Draft } from '../model/draft';
-import { productsOf } from '../model/layers';
 import { rangeOf } from '../model/observer';
-import type { Layer } from '../model/types';
 
 export function notFiniteError({ model }: Draft, what: string): InputError {
   return new InputError(

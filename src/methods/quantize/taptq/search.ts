@@ -1,17 +1,17 @@
 // Part B: a step for the weights and for the input of each layer, by its output error.
 import { elementCount } from '../../../compute/dtypes';
+import { randomFrom } from '../../../compute/random';
 import { Wiring } from '../../../graph/wiring';
 import { formatList, plural } from '../../../protocol/format';
 import { ProgressMeter } from '../../../protocol/progress';
+import { productsOf } from '../../model/layers';
 import { calibrateActivations } from '../model/activations';
 import type { Draft } from '../model/draft';
-import { productsOf } from '../model/layers';
 import type { PlannedLayer } from '../model/types';
 import { searchChart } from './charts';
 import { withGradients } from './gradients';
 import { followsGelu } from './modules';
 import type { TaptqParameters } from './parameters';
-import { randomFrom } from '../../../compute/random';
 import { notFiniteError, RowSampler } from './rows';
 import { LayerSearch, minMaxInput } from './steps';
 import { fullScan, ternary } from './ternary';

@@ -2,8 +2,9 @@
 import { bytesAt, floatsAt, vectorOf, withScratch } from '../../../compute/memory';
 import { clamp } from '../../../compute/spans';
 import { defineTask } from '../../../compute/tasks';
+import { widthOf } from '../../model/layout';
 import { allocateGrid, finestScale, spanRanges, type GridScheme } from '../grid/band';
-import { widthOf, type Matrix } from '../grid/bands';
+import type { Matrix } from '../grid/bands';
 import { channelRanges, lossesOf, type Grid } from '../grid/grid';
 
 /** A shift is stored in 4 bits. */

@@ -4,11 +4,11 @@ import { sum } from '../../../../compute/spans';
 import { GraphBuilder } from '../../../../graph/builder';
 import type { Graph, Value } from '../../../../graph/types';
 import { InputError } from '../../../../protocol/errors';
-import { widthOf } from '../../grid/bands';
-import { productsOf } from '../../model/layers';
+import { productsOf } from '../../../model/layers';
+import { widthOf } from '../../../model/layout';
+import type { Profile } from '../../../training/profile';
 import type { Assignment } from '../course';
 import { widthsOf } from '../observing';
-import type { Profile } from '../profile';
 import { inputSites, type Sites } from '../sites';
 import { selectorShapes, type Costs, type SelectorPlan } from './selector';
 

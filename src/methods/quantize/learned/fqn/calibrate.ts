@@ -1,8 +1,9 @@
 // FQN's ranges and grids, without its fine-tuning.
 import { plural } from '../../../../protocol/format';
-import { batchesFrom, examplesOf, type Teacher } from '../course';
+import { Profile } from '../../../training/profile';
+import { batchesFrom, examplesOf } from '../../../training/trainee';
+import type { Teacher } from '../course';
 import { settlePlainly } from '../grids';
-import { Profile } from '../profile';
 import { putSiteGrids } from '../sites';
 import type { CalibrationParameters } from './index';
 import { fixRanges, sitesOf } from './ranges';

@@ -8,7 +8,8 @@ import {
 } from '../../../../evaluate/detection/outputs';
 import { floatTensor } from '../../../../graph/builder';
 import type { HostTensor } from '../../../../graph/types';
-import { probabilitiesOf, type Weighing } from '../supervision';
+import { probabilitiesOf } from '../../../training/labels';
+import type { Weighing } from '../supervision';
 
 /** What a place with no object still counts for. */
 const BACKGROUND = 0.01;

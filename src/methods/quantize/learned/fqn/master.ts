@@ -1,11 +1,11 @@
 // A layer's float master weights: folded with frozen statistics (F), and rounded per channel (C), at every step.
-import { straightThrough, stopGradient } from '../../../../graph/autodiff/custom';
+import { stopGradient, straightThrough } from '../../../../graph/autodiff/custom';
 import { floatTensor, type GraphBuilder } from '../../../../graph/builder';
 import type { Feeds, Value, Weights } from '../../../../graph/types';
 import { floatsOf, readFloats } from '../../../../graph/weights';
 import type { Scheme } from '../../../../protocol/quantize';
-import { sourceIn, type Draft } from '../../model/draft';
-import { productsOf } from '../../model/layers';
+import { productsOf, sourceIn } from '../../../model/layers';
+import type { Draft } from '../../model/draft';
 import type { PlannedLayer } from '../../model/types';
 import { addWholeBias, ownBiasOf } from '../biases';
 import { planesOf, type Coded } from '../grids';

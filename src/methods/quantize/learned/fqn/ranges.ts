@@ -1,12 +1,13 @@
 // P: one range for each activation, from percentiles on the float model, which never changes afterwards.
 import type { Batch } from '../../../../data/types';
 import type { Value } from '../../../../graph/types';
+import { sharesOf } from '../../../charts';
+import { productsOf } from '../../../model/layers';
 import type { Range } from '../../grid/grid';
 import { valuesBetweenConvolutions } from '../../model/activations';
 import type { Draft } from '../../model/draft';
-import { productsOf } from '../../model/layers';
 import { gridOver } from '../../model/observer';
-import { levelsChart, sharesOf } from '../charts';
+import { levelsChart } from '../charts';
 import type { Assignment } from '../course';
 import { observe, passOver, widthsOf, type Pass } from '../observing';
 import { addSite, inputSites, thinnedValues, type SiteGrids, type Sites } from '../sites';

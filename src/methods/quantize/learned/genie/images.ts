@@ -6,10 +6,10 @@ import { randomFrom, seedFor } from '../../../../compute/random';
 import { allOf } from '../../../../evaluate/samples';
 import { generatorMultiplications } from '../../../../train/generator';
 import { thinned } from '../../../../train/meter';
+import { lossChart, type Points } from '../../../charts';
 import { imagesChart } from '../../../pictures';
-import { lossChart, type Points } from '../charts';
+import { PER_STEP } from '../../../training/profile';
 import type { Assignment } from '../course';
-import { PER_STEP } from '../profile';
 import {
   imagesFile,
   imagesOf,

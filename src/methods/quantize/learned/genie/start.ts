@@ -2,7 +2,8 @@
 import type { Batch } from '../../../../data/types';
 import type { Value } from '../../../../graph/types';
 import { floatsOf } from '../../../../graph/weights';
-import { sourceIn, type Draft } from '../../model/draft';
+import { sourceIn } from '../../../model/layers';
+import type { Draft } from '../../model/draft';
 import { rangeOf } from '../../model/observer';
 import type { ActivationGrid } from '../../model/types';
 import type { Assignment } from '../course';

@@ -4,9 +4,10 @@ import type { Batch } from '../../../../data/types';
 import { plural } from '../../../../protocol/format';
 import type { LossMeter } from '../../../../train/meter';
 import type { Deliverable, Stage } from '../../../learning';
+import { Profile } from '../../../training/profile';
+import { batchesFrom, examplesOf } from '../../../training/trainee';
 import type { Draft } from '../../model/draft';
-import { batchesFrom, examplesOf, type Assignment } from '../course';
-import { Profile } from '../profile';
+import type { Assignment } from '../course';
 import type { GenieParameters } from './parameters';
 import type { Nearest } from './start';
 

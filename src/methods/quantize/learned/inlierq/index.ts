@@ -2,8 +2,8 @@
 import { findDetector } from '../../../../evaluate/detection/outputs';
 import { descendantsOf } from '../../../../graph/wiring';
 import { choice, count } from '../../../learning';
-import { lastLayerOf } from '../../model/edges';
-import type { Layer, Model } from '../../model/types';
+import { lastLayerOf } from '../../../model/layers';
+import type { Layer, Model } from '../../../model/types';
 import { defineLearned, staticOnly } from '../define';
 
 export interface InlierParameters {

@@ -1,6 +1,6 @@
 // MREM: a Transformer is cut into a few modules, and each is trained to give the float one's hidden states.
 import { choice, count, positive } from '../../../learning';
-import { lastLayerOf } from '../../model/edges';
+import { lastLayerOf } from '../../../model/layers';
 import { defineLearned } from '../define';
 
 export interface MremParameters {

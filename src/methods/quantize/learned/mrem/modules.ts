@@ -2,7 +2,7 @@
 import { blockBetween, cutIntoBlocks, segmentsOf } from '../../../../graph/cutting';
 import type { Value } from '../../../../graph/types';
 import { InputError } from '../../../../protocol/errors';
-import { productsOf } from '../../model/layers';
+import { productsOf } from '../../../model/layers';
 import type { Assignment } from '../course';
 import { stretchesOf, type Stretch } from '../reconstruction';
 import type { MremParameters } from './index';

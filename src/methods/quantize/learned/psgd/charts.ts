@@ -2,9 +2,9 @@ import { withoutCommonPrefix } from '../../../../analysis/modules';
 import { spread } from '../../../../evaluate/samples';
 import type { Weights } from '../../../../graph/types';
 import type { Chart, CurveChart } from '../../../../protocol/charts';
+import { sharesOf } from '../../../charts';
 import type { Draft } from '../../model/draft';
 import type { PlannedLayer } from '../../model/types';
-import { sharesOf } from '../charts';
 import { largestMagnitude, meanMagnitude } from '../levels';
 import { headingOf } from './scaling';
 

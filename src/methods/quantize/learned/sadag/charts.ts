@@ -1,9 +1,8 @@
 import type { Part } from '../../../../checkpoint/parts';
 import { allOf } from '../../../../evaluate/samples';
-import { heatmap, inGroup } from '../../../charts';
+import { heatmap, inGroup, lossChart, type Points } from '../../../charts';
 import { imagesChart } from '../../../pictures';
 import type { Draft } from '../../model/draft';
-import { lossChart, type Points } from '../charts';
 import { imagesOf } from '../synthesis/album';
 import type { Subject } from '../synthesis/subject';
 

@@ -7,10 +7,11 @@ import type { Batch } from '../../../../data/types';
 import { allOf } from '../../../../evaluate/samples';
 import type { Feeds, Value } from '../../../../graph/types';
 import { formatInteger } from '../../../../protocol/format';
-import type { Use } from '../../model/types';
-import { batchesFrom, examplesOf, type Assignment } from '../course';
+import type { Use } from '../../../model/types';
+import { Profile } from '../../../training/profile';
+import { batchesFrom, examplesOf } from '../../../training/trainee';
+import type { Assignment } from '../course';
 import { FEWEST_EXAMPLES, type Supply } from '../genie/supply';
-import { Profile } from '../profile';
 import { Walk } from '../reconstruction';
 import type { SadagParameters } from './index';
 

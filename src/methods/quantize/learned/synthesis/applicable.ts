@@ -1,6 +1,7 @@
 // Which models images can be made for. It reads only the graph, so every preview may ask.
 import type { Graph, Node } from '../../../../graph/types';
-import type { Model } from '../../model/types';
+import type { Model } from '../../../model/types';
+import { takesImages } from '../../../training/images';
 
 export function normsOf({ nodes }: Graph): Node[] {
   return nodes.filter(({ op }) => op === 'BatchNormalization');
@@ -8,14 +9,7 @@ export function normsOf({ nodes }: Graph): Node[] {
 
 /** As it would follow "since". */
 export function whyNoImages({ unfolded: graph }: Model): string | undefined {
-  const [batch, channels] = graph?.inputs[0]?.shape ?? [];
-  const takesImages =
-    graph?.inputs.length === 1 &&
-    graph.inputs[0].type === 'float32' &&
-    graph.inputs[0].shape?.length === 4 &&
-    batch !== undefined &&
-    !(Number(channels) > 4);
-  if (!graph || !takesImages)
+  if (!graph || !takesImages(graph))
     return 'its input is not one float32 tensor of images with the channels first';
   return normsOf(graph).length > 0
     ? undefined

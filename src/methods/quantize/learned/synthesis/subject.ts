@@ -1,9 +1,6 @@
 // A CNN as the source of its own images: what they look like, and how far they are from its statistics.
-import { isRecord } from '../../../../checkpoint/files';
 import type { Context } from '../../../../compute/context';
 import { elementCount } from '../../../../compute/dtypes';
-import { declaredSize, readPreprocessor, square } from '../../../../data/images/preprocessor';
-import { countIn } from '../../../../data/settings';
 import { fixedSize } from '../../../../data/tensors';
 import { differentiable } from '../../../../graph/autodiff';
 import { floatTensor, type GraphBuilder } from '../../../../graph/builder';
@@ -18,12 +15,13 @@ import {
   type Moments,
 } from '../../../../train/batchNorm';
 import { average, meanSquaredError } from '../../../../train/losses';
+import { imageOf, pixelsOf, type Pixels } from '../../../training/images';
+import { Profile } from '../../../training/profile';
 import type { Assignment } from '../course';
-import { Profile } from '../profile';
 import { normsOf, whyNoImages } from './applicable';
 import { Swings } from './swing';
 
-export interface Subject {
+export interface Subject extends Pixels {
   path: string;
   /** With its BatchNorms. */
   graph: Graph;
@@ -31,52 +29,12 @@ export interface Subject {
   norms: Node[];
   /** Channels, height and width. */
   image: number[];
-  /** What the pixels of its images are taken to have, per channel. */
-  mean: number[];
-  deviation: number[];
-  /** Its preprocessing says so, by dividing by a data set's own deviation. */
-  isStandardised: boolean;
   profile: Profile;
   /** Named as `addStatistics` declares them. */
   weights(): Weights;
 }
 
-/** Of the bytes of photographs. */
-const USUAL_PIXEL = { mean: 115, deviation: 58 };
 const PREFIX = 'subject~';
-
-function imageOf({ graph, settings, path }: Assignment, side?: number): number[] {
-  const [port] = graph.inputs;
-  const { config } = settings;
-  const timmSize = isRecord(config?.pretrained_cfg) ? config.pretrained_cfg.input_size : undefined;
-  const size = side === undefined ? declaredSize(settings) : square(side);
-  const image = [
-    fixedSize(port, 1) ?? countIn(config, 'num_channels') ?? (Number([timmSize].flat()[0]) || 3),
-    fixedSize(port, 2) ?? size?.height,
-    fixedSize(port, 3) ?? size?.width,
-  ];
-  if (image.every((each) => each !== undefined)) return image;
-  throw new InputError(
-    path,
-    'It does not say how large its images are.',
-    'Set image_size, or put its preprocessor_config.json beside it.',
-  );
-}
-
-function pixelsOf(
-  { settings }: Assignment,
-  channels: number,
-): Pick<Subject, 'mean' | 'deviation' | 'isStandardised'> {
-  const { scale = 1 / 255, mean = [0], std = [1] } = readPreprocessor(settings) ?? {};
-  const isStandardised = std.some((each) => each !== 0.5 && each !== 1);
-  const each = (value: (mean: number, std: number) => number): number[] =>
-    Array.from({ length: channels }, (_, at) => value(mean[at] ?? mean[0], std[at] ?? std[0]));
-  return {
-    isStandardised,
-    mean: each((shift, by) => (isStandardised ? 0 : (USUAL_PIXEL.mean * scale - shift) / by)),
-    deviation: each((_, by) => (isStandardised ? 1 : (USUAL_PIXEL.deviation * scale) / by)),
-  };
-}
 
 /** Refuses a model that images cannot be made for, in batches of these sizes. */
 export async function subjectOf(

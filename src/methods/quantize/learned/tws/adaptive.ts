@@ -2,8 +2,8 @@
 import { groupBy } from '../../../../analysis/modules';
 import { elementCount } from '../../../../compute/dtypes';
 import type { Value } from '../../../../graph/types';
+import { weightCount } from '../../../training/profile';
 import type { PlannedLayer } from '../../model/types';
-import { weightCount } from '../profile';
 
 /** Costs are rounded up to a share of the budget where they have no common divisor that large. */
 const MOST_CELLS = 100_000;

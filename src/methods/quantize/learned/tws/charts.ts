@@ -1,7 +1,7 @@
 import { withoutCommonPrefix } from '../../../../analysis/modules';
 import type { BarChart, CurveChart } from '../../../../protocol/charts';
+import { sharesOf } from '../../../charts';
 import type { PlannedLayer } from '../../model/types';
-import { sharesOf } from '../charts';
 import { meanMagnitude } from '../levels';
 import { thinnedValues } from '../sites';
 

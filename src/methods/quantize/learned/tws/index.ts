@@ -1,6 +1,6 @@
 // TWS: ternary training, an exact split of each ternary layer into two binary ones, and training of those.
 import { choice, count, positive } from '../../../learning';
-import { lastLayerOf } from '../../model/edges';
+import { lastLayerOf } from '../../../model/layers';
 import { defineLearned, staticOnly } from '../define';
 
 export interface TwsParameters {

@@ -1,13 +1,13 @@
-// Finds the weights that can be quantized: by their use in a graph, or else by their names and shapes.
-import type { Checkpoint, Tensor } from '../../../checkpoint/types';
-import { canEncode } from '../../../compute/codec';
-import { floatOf, intOf, intsOf } from '../../../graph/attributes';
-import type { Graph, Node, Value } from '../../../graph/types';
-import { nestedNodes, Wiring } from '../../../graph/wiring';
-import { formatList } from '../../../protocol/format';
-import type { LayerKind } from '../../../protocol/quantize';
-import { layoutOf } from '../grid/bands';
-import type { Layer, Use } from './types';
+// Finds the layers of a model: by their use in a graph, or else by their names and shapes.
+import type { Checkpoint, Tensor, TensorSource } from '../../checkpoint/types';
+import { canEncode } from '../../compute/codec';
+import { floatOf, intOf, intsOf } from '../../graph/attributes';
+import type { Graph, Node, Value } from '../../graph/types';
+import { nestedNodes, Wiring } from '../../graph/wiring';
+import { formatList } from '../../protocol/format';
+import type { LayerKind } from '../../protocol/quantize';
+import { layoutOf } from './layout';
+import type { Layer, Model, Use } from './types';
 
 const EMBEDDING_NAME =
   /(^|\.)(\w*embed(dings?|_tokens|_positions|_in)?|wte|wpe|shared|relative_attention_bias)\.weight$/;
@@ -165,4 +165,24 @@ export function layersOfGraph(graph: Graph, { byName }: Pick<Checkpoint, 'byName
 /** The uses that multiply, as opposed to those that look up rows. */
 export function productsOf({ uses }: Layer): Use[] {
   return uses.filter(({ node }) => node.op !== 'Gather');
+}
+
+/** A model on text starts with a lookup, so it has only a last one. */
+export function edgeLayers(all: Layer[]): { first?: Layer; last?: Layer } {
+  const running = all.filter(({ uses }) => uses.length > 0);
+  const layers = running.length > 0 ? running : all;
+  const products = layers.filter(({ kind }) => kind !== 'embedding');
+  return { first: layers[0] === products[0] ? layers[0] : undefined, last: products.at(-1) };
+}
+
+/** For a method that leaves the task's head in float. */
+export function lastLayerOf({ layers }: Model): Layer[] {
+  const { last } = edgeLayers(layers);
+  return last?.kind === 'linear' ? [last] : [];
+}
+
+export function sourceIn({ prepared, checkpoint }: Model, name: Value): TensorSource {
+  const source = prepared?.sources.get(name) ?? checkpoint.byName.get(name)?.source();
+  if (!source) throw new Error(`The model has no weight "${name}".`);
+  return source;
 }

@@ -1,18 +1,17 @@
 // One run of the float model, which shows that the inputs fit it and what a step of training costs.
-import type { Context } from '../../../compute/context';
-import { elementCount } from '../../../compute/dtypes';
-import { sum } from '../../../compute/spans';
-import { batchesOf, type Examples } from '../../../data/batches';
-import { spread } from '../../../evaluate/samples';
-import { blaming, Session } from '../../../graph/session';
-import { segmentsOf } from '../../../graph/cutting';
-import type { Feeds, Value } from '../../../graph/types';
-import { floatsOf } from '../../../graph/weights';
-import { widthOf } from '../grid/bands';
-import { sourceIn } from '../model/draft';
-import { productsOf } from '../model/layers';
+import type { Context } from '../../compute/context';
+import { elementCount } from '../../compute/dtypes';
+import { sum } from '../../compute/spans';
+import { batchesOf, type Examples } from '../../data/batches';
+import { spread } from '../../evaluate/samples';
+import { segmentsOf } from '../../graph/cutting';
+import { blaming, Session } from '../../graph/session';
+import type { Feeds, Value } from '../../graph/types';
+import { floatsOf } from '../../graph/weights';
+import { productsOf, sourceIn } from '../model/layers';
+import { widthOf } from '../model/layout';
 import type { Layer } from '../model/types';
-import type { Assignment } from './course';
+import type { Trainee } from './trainee';
 
 /** What else is done to each of a layer's inputs and outputs takes as long as this many multiplications. */
 const PER_ELEMENT = 150;
@@ -27,7 +26,7 @@ export class Profile {
 
   /** It knows the inputs and outputs of all layers and blocks, and the values in `wanted`. */
   static async of(
-    { model, graph, path }: Assignment,
+    { model, graph, path }: Trainee,
     feeds: Feeds,
     context: Context,
     wanted: Value[] = [],
@@ -67,13 +66,13 @@ export class Profile {
 
   /** On a few examples, since texts differ in length. */
   static async ofExamples(
-    assignment: Assignment,
+    trainee: Trainee,
     { data, indices }: Examples,
     context: Context,
     wanted?: Value[],
   ): Promise<Profile> {
     const batches = await batchesOf({ data, indices: spread(indices, 9) }, 1);
-    return Profile.of(assignment, batches[batches.length >> 1].feeds, context, wanted);
+    return Profile.of(trainee, batches[batches.length >> 1].feeds, context, wanted);
   }
 
   /** The most elements that one example has in any value. */

@@ -1,9 +1,9 @@
 // Refuses weights that no grid can hold, before any work is spent on them.
 import { mapConcurrently, runOn, type Context } from '../../compute/context';
 import { SLICE, split, sum, whole } from '../../compute/spans';
+import { sourceIn } from '../../methods/model/layers';
+import type { Layer, Model } from '../../methods/model/types';
 import { allFinite } from '../../methods/quantize/grid/survey';
-import { sourceIn } from '../../methods/quantize/model/draft';
-import type { Layer, Model } from '../../methods/quantize/model/types';
 import { InputError } from '../../protocol/errors';
 import { formatList } from '../../protocol/format';
 import { ProgressMeter } from '../../protocol/progress';

@@ -1,15 +1,15 @@
 // Brings a graph into the one form that methods and output formats deal with.
-import type { Checkpoint, Tensor, TensorSource } from '../../../checkpoint/types';
-import { alongAxis } from '../../../compute/blocks';
-import { floatOf, intOf } from '../../../graph/attributes';
-import { GraphBuilder } from '../../../graph/builder';
-import { ELEMENT_TYPES } from '../../../graph/elementTypes';
-import type { Graph, Node, Value } from '../../../graph/types';
-import { floatsOf } from '../../../graph/weights';
-import { Wiring, withoutUnused } from '../../../graph/wiring';
-import { plural } from '../../../protocol/format';
-import { sourceOf } from '../grid/bands';
+import type { Checkpoint, Tensor, TensorSource } from '../../checkpoint/types';
+import { alongAxis } from '../../compute/blocks';
+import { floatOf, intOf } from '../../graph/attributes';
+import { GraphBuilder } from '../../graph/builder';
+import { ELEMENT_TYPES } from '../../graph/elementTypes';
+import type { Graph, Node, Value } from '../../graph/types';
+import { floatsOf } from '../../graph/weights';
+import { Wiring, withoutUnused } from '../../graph/wiring';
+import { plural } from '../../protocol/format';
 import { kindOf, layersOfGraph, noteOnOthers, productsOf, weightInput } from './layers';
+import { sourceOf } from './layout';
 import type { Model, Prepared, Use } from './types';
 
 const FLOAT32 = ELEMENT_TYPES.float32.code;

@@ -1,16 +1,15 @@
 // Fine-tunes a whole model by SGD in a few legs, so that an interrupted run loses at most one.
-import type { Context } from '../../../compute/context';
-import { pause } from '../../../compute/pause';
-import { randomFrom, reshuffled, seedFor } from '../../../compute/random';
-import { split, whole } from '../../../compute/spans';
-import { blaming, Session } from '../../../graph/session';
-import type { Feeds, Graph, Value, Weights } from '../../../graph/types';
-import { train, type Training } from '../../../train/loop';
-import { thinned, type LossMeter } from '../../../train/meter';
-import { sgd, type Optimiser } from '../../../train/optimisers';
-import type { Stage } from '../../learning';
-import type { Points } from './charts';
-import { entriesOf, weightsIn } from './grids';
+import type { Context } from '../../compute/context';
+import { pause } from '../../compute/pause';
+import { randomFrom, reshuffled, seedFor } from '../../compute/random';
+import { split, whole } from '../../compute/spans';
+import { blaming, Session } from '../../graph/session';
+import type { Feeds, Graph, Value, Weights } from '../../graph/types';
+import { train, type Training } from '../../train/loop';
+import { thinned, type LossMeter } from '../../train/meter';
+import { sgd, type Optimiser } from '../../train/optimisers';
+import type { Points } from '../charts';
+import { entriesOf, weightsIn, type Stage } from '../learning';
 
 export const LEGS = 4;
 const MOMENTUM = 0.9;

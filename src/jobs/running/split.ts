@@ -1,0 +1,49 @@
+// The examples that a step learns from, and the others that it is tested on.
+import { type Examples } from '../../data/batches';
+import { allOf, splitInTwo } from '../../evaluate/samples';
+import { InputError } from '../../protocol/errors';
+import { holdSameExamples } from './examples';
+import type { RunOptions } from './options';
+import type { Runnable } from './runnable';
+import { openDataFor } from './runnable';
+
+export interface Split {
+  calibration?: Examples;
+  test?: Examples;
+}
+
+interface Splitting {
+  step: { data?: string; test_data?: string };
+  runnable?: Runnable;
+  parameters: RunOptions & { test_samples: number };
+}
+
+/** Of `data`, the half that is not learned from serves as the test, unless there is `test_data`. */
+export async function openExamples(
+  { step, runnable, parameters }: Splitting,
+  learns: boolean,
+  seed: number,
+): Promise<Split> {
+  const open = async (path?: string): Promise<Examples | undefined> => {
+    const data =
+      runnable && path !== undefined ? await openDataFor(runnable, path, parameters) : undefined;
+    return data && { data, indices: allOf(data.size) };
+  };
+  const [calibration, test] = [await open(step.data), await open(step.test_data)];
+  if (parameters.test_samples === 0) return { calibration };
+  if (!calibration || (test && !holdSameExamples(calibration.data, test.data)))
+    return { calibration, test };
+  // Also where nothing learns: the editor may have fitted the bits, and methods stay comparable.
+  const { data } = calibration;
+  const halves = splitInTwo(data.size, seed);
+  if (learns && halves.tuning.length === 0)
+    throw new InputError(
+      data.path,
+      'It has one example, which cannot serve both calibration and the test.',
+      'Give more examples, or set test_samples=0.',
+    );
+  return {
+    calibration: { data, indices: halves.tuning },
+    test: { data, indices: halves.test },
+  };
+}

@@ -1,0 +1,80 @@
+// One model that is to be trained, and the examples that it learns from.
+import { batchesOf, mixed, type Examples } from '../../data/batches';
+import type { Batch, DataTarget } from '../../data/types';
+import { spread } from '../../evaluate/samples';
+import type { Graph } from '../../graph/types';
+import { InputError } from '../../protocol/errors';
+import { plural } from '../../protocol/format';
+import { total } from '../../train/losses';
+import { gradientGraph } from '../../train/slopes';
+import type { Layer, Model } from '../model/types';
+
+export interface Trainee {
+  model: Model;
+  /** The model's prepared graph, and its path for messages. */
+  graph: Graph;
+  path: string;
+  /** Those that the method works on. */
+  layers: Layer[];
+  /** Never among those that accuracy is measured on. */
+  examples?: Examples;
+  /** Where to look up how the model's images are prepared. */
+  settings: Pick<DataTarget, 'path' | 'folders' | 'config'>;
+  seed: number;
+}
+
+/** At most `samples` of them, evenly spread, in batches that mix the classes. */
+export function batchesFrom(
+  examples: Examples,
+  { samples, batch_size: size }: { samples: number; batch_size: number },
+  seed: number,
+): Promise<Batch[]> {
+  return batchesOf(mixed({ ...examples, indices: spread(examples.indices, samples) }, seed), size);
+}
+
+/** All that there are. Fewer than `least` are refused. */
+export function examplesOf({ examples, path }: Trainee, least: number): Examples {
+  if (!examples) throw new InputError(path, 'There is no data to learn from.', 'Give --data.');
+  const { data, indices } = examples;
+  if (indices.length >= least) return examples;
+  const cause = indices.length < data.size ? ' once half are kept for the test' : '';
+  throw new InputError(
+    data.path,
+    `It gives ${plural(indices.length, 'example')} to learn from${cause}, and the method needs at least ${least}.`,
+    'Give more examples.',
+  );
+}
+
+/** As `batchesFrom`, with a fifth of the examples held out from training. */
+export async function withHeldOut(
+  examples: Examples,
+  { samples, batch_size: size }: { samples: number; batch_size: number },
+  seed: number,
+): Promise<Record<'training' | 'held', Batch[]>> {
+  const { data, indices } = mixed(
+    { ...examples, indices: spread(examples.indices, samples) },
+    seed,
+  );
+  const held = Math.ceil(indices.length / 5);
+  return {
+    training: await batchesOf({ data, indices: indices.slice(held) }, size),
+    held: await batchesOf({ data, indices: indices.slice(0, held) }, size),
+  };
+}
+
+/** Refuses a model with an operator between its layers and these outputs that has no gradient. */
+export function checkTrainable(
+  { path, graph, layers }: Trainee,
+  outputs = [graph.outputs[0].name],
+): void {
+  gradientGraph({
+    path,
+    graph,
+    objective: (builder) =>
+      builder.op(
+        'Sum',
+        outputs.map((name) => total(builder, name)),
+      ),
+    sources: layers.map(({ name }) => name),
+  });
+}
