@@ -55,13 +55,15 @@ const methods = JSON.parse(
 );
 const parts = [
   '# Methods',
-  'Written by `npm run docs` from the declarations in `src/methods`. [Merging](merging.md) and [Quantizing](quantizing.md) give the exact rules.',
-  ...Object.entries({ merge: 'Every merge', quantize: 'Every quantization' }).flatMap(
-    ([kind, heading]) => {
-      const ofKind = methods.filter((method) => method.kind === kind);
-      return [...ofKind.flatMap(section), `## ${heading}`, parameterTable(ofKind[0].options)];
-    },
-  ),
+  'Written by `npm run docs` from the declarations in `src/methods`. [Merging](merging.md), [Quantizing](quantizing.md) and [Pruning and distilling](pruning.md) give the exact rules.',
+  ...Object.entries({
+    merge: 'Every merge',
+    quantize: 'Every quantization',
+    'prune|distill|adapt': 'Every pruning, distillation and adaptation',
+  }).flatMap(([kind, heading]) => {
+    const ofKind = methods.filter((method) => kind.split('|').includes(method.kind));
+    return [...ofKind.flatMap(section), `## ${heading}`, parameterTable(ofKind[0].options)];
+  }),
   '## `extract-lora`',
   parameterTable((await importSource('src/protocol/lora.ts')).EXTRACTION_PARAMETERS),
   '## `route`',

@@ -25,6 +25,7 @@ interface RangeOrder {
 
 interface SliceRanges {
   moments: Moments;
+  zeros: number;
   lows: Float32Array | Float64Array;
   highs: Float32Array | Float64Array;
 }
@@ -36,7 +37,7 @@ function scanFloat32(reader: TensorReader, { values, layout, slice }: RangeOrder
     allocateVector(channels),
     allocateVector(channels),
   ];
-  const sums = allocateZeroed(3 * 8);
+  const sums = allocateZeroed(4 * 8);
   floatsAt(lows, channels).fill(Infinity);
   floatsAt(highs, channels).fill(-Infinity);
   let moments = NO_MOMENTS;
@@ -51,6 +52,7 @@ function scanFloat32(reader: TensorReader, { values, layout, slice }: RangeOrder
   }
   return {
     moments,
+    zeros: doublesAt(sums, 4)[3],
     lows: floatsAt(lows, channels).slice(),
     highs: floatsAt(highs, channels).slice(),
   };
@@ -59,7 +61,7 @@ function scanFloat32(reader: TensorReader, { values, layout, slice }: RangeOrder
 function scanFloat64(reader: TensorReader, { values, layout, slice }: RangeOrder): SliceRanges {
   const lows = new Float64Array(layout.channels).fill(Infinity);
   const highs = new Float64Array(layout.channels).fill(-Infinity);
-  let moments = NO_MOMENTS;
+  let [moments, zeros] = [NO_MOMENTS, 0];
   for (const chunk of split(slice, CHUNK)) {
     const exact = reader.readExact(values.source, chunk);
     const origin = exact.find(Number.isFinite) ?? 0;
@@ -70,12 +72,13 @@ function scanFloat64(reader: TensorReader, { values, layout, slice }: RangeOrder
       lows[channel] = Math.min(lows[channel], value);
       highs[channel] = Math.max(highs[channel], value);
       count++;
+      zeros += Number(value === 0);
       sum += value - origin;
       squares += (value - origin) ** 2;
     });
     moments = combineMoments(moments, momentsFromSums(origin, count, sum, squares));
   }
-  return { moments, lows, highs };
+  return { moments, zeros, lows, highs };
 }
 
 const scanSlice = defineTask('scanRanges', (order: RangeOrder): SliceRanges =>
@@ -90,6 +93,7 @@ export async function scanRanges(
 ): Promise<Ranges> {
   const lows = new Float64Array(layout.channels).fill(Infinity);
   const highs = new Float64Array(layout.channels).fill(-Infinity);
+  let zeros = 0;
   const slices = await mapConcurrently(
     context,
     split(whole(values.source.count), SLICE),
@@ -99,14 +103,16 @@ export async function scanRanges(
         lows[channel] = Math.min(lows[channel], found.lows[channel]);
         highs[channel] = Math.max(highs[channel], found.highs[channel]);
       }
+      zeros += found.zeros;
       meter.advance(slice.count);
       return found.moments;
     },
   );
   const { count, mean, deviation } = slices.reduce(combineMoments, NO_MOMENTS);
   const nonFinite = values.source.count - count;
-  if (count === 0) return { min: null, max: null, mean: null, std: null, nonFinite, lows, highs };
+  if (count === 0)
+    return { min: null, max: null, mean: null, std: null, nonFinite, zeros, lows, highs };
   const min = lows.reduce((a, b) => Math.min(a, b));
   const max = highs.reduce((a, b) => Math.max(a, b));
-  return { min, max, mean, std: Math.sqrt(deviation / count), nonFinite, lows, highs };
+  return { min, max, mean, std: Math.sqrt(deviation / count), nonFinite, zeros, lows, highs };
 }

@@ -1,15 +1,18 @@
 // Which tensors will suffer most when they share one quantization scale.
+import { inNaturalOrder } from '../checkpoint/order';
 import { floatView } from '../checkpoint/quantized';
 import type { Checkpoint, Tensor } from '../checkpoint/types';
 import { mapConcurrently, type Context } from '../compute/context';
 import { isFloat } from '../compute/dtypes';
 import { sum } from '../compute/spans';
 import type { RiskScan, TensorRisk } from '../protocol/model';
+import { NOTABLE_SPARSITY } from '../protocol/model';
 import { ProgressMeter } from '../protocol/progress';
 import { channelLayout, singleChannel } from './channels';
 import { scanRanges, type Ranges } from './ranges';
 
 const WORST_SHOWN = 12;
+const SPARSE_SHOWN = 48;
 const REPORT_EVERY_MS = 250;
 
 /** Each channel's maximum less its minimum; minus infinity where it has no finite value. */
@@ -59,14 +62,30 @@ export async function scanRisks(
     sum(tensors.map(({ count }) => count)),
     context.onProgress,
   );
-  const scan: RiskScan = { scanned: 0, total: tensors.length, withNonFinite: 0, worst: [] };
+  const scan: RiskScan = {
+    scanned: 0,
+    total: tensors.length,
+    withNonFinite: 0,
+    worst: [],
+    weights: 0,
+    zeros: 0,
+    sparse: [],
+  };
   let reported = Date.now();
   await mapConcurrently(context, tensors, async (tensor, inner) => {
     const layout = isMatrix(tensor) ? channelLayout(tensor) : singleChannel(tensor.count);
-    const risk = riskOf(
-      tensor.name,
-      await scanRanges({ source: tensor.source() }, layout, inner, meter),
-    );
+    const ranges = await scanRanges({ source: tensor.source() }, layout, inner, meter);
+    const risk = riskOf(tensor.name, ranges);
+    if (isMatrix(tensor)) {
+      const sparsity = ranges.zeros / tensor.count;
+      scan.weights += tensor.count;
+      scan.zeros += ranges.zeros;
+      if (sparsity > NOTABLE_SPARSITY)
+        scan.sparse = inNaturalOrder(
+          [...scan.sparse, { name: tensor.name, sparsity }],
+          ({ name }) => name,
+        ).slice(0, SPARSE_SHOWN);
+    }
     scan.scanned++;
     if (risk.nonFinite > 0) scan.withNonFinite++;
     if (risk.nonFinite > 0 || isMatrix(tensor))

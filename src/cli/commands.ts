@@ -6,14 +6,21 @@ import { exportAccuracy } from '../protocol/accuracyText';
 import { InputError } from '../protocol/errors';
 import { plural } from '../protocol/format';
 import { optionsBeside, type ParameterValues } from '../protocol/methods';
-import { mergeRecipe, quantizeRecipe, type LayerRule, type Recipe } from '../protocol/recipe';
+import {
+  mergeRecipe,
+  quantizeRecipe,
+  REWORK_KINDS,
+  reworkRecipe,
+  type LayerRule,
+  type Recipe,
+  type ReworkKind,
+  type SparsityRule,
+} from '../protocol/recipe';
 import {
   renderAccuracy,
   renderConflicts,
-  renderFisher,
   renderDiff,
-  renderMergeMethods,
-  renderQuantizeMethods,
+  renderFisher,
   renderModel,
   renderReport,
   renderTensor,
@@ -21,6 +28,7 @@ import {
 import { renderBundleExport, renderRoutes } from './renderBundle';
 import { renderExperts } from './renderExperts';
 import { renderExtraction } from './renderLora';
+import { renderMergeMethods, renderQuantizeMethods, renderReworkMethods } from './renderMethods';
 import { complain } from './terminal';
 
 export interface CommonOptions {
@@ -169,7 +177,7 @@ export function merge(models: string[], options: MergeOptions, context: Context)
   return execute(mergeRecipe({ method, base, experts, parameters }, seed), options, context);
 }
 
-export interface QuantizeOptions extends CommonOptions {
+export interface StepOptions extends CommonOptions {
   method: string;
   out: string;
   data?: string;
@@ -178,7 +186,7 @@ export interface QuantizeOptions extends CommonOptions {
 
 export function quantize(
   model: string,
-  options: QuantizeOptions,
+  options: StepOptions,
   rules: LayerRule[],
   context: Context,
 ): Promise<Output> {
@@ -189,6 +197,19 @@ export function quantize(
     options,
     context,
   );
+}
+
+export function rework(
+  kind: ReworkKind,
+  model: string,
+  options: StepOptions & { student?: string },
+  rules: SparsityRule[],
+  context: Context,
+): Promise<Output> {
+  const { method, student, data, testData, set: parameters, seed } = options;
+  const layers = rules.length > 0 ? rules : undefined;
+  const step = { model, student, method, data, test_data: testData, parameters, layers };
+  return execute(reworkRecipe(kind, step, seed), options, context);
 }
 
 export async function evaluate(
@@ -331,9 +352,18 @@ export function methods(options: CommonOptions): Output {
       ...method,
       options: [...catalog.layerOptions, ...catalog.quantizeOptions],
     })),
+    ...catalog.reworkMethods.map((method) => ({
+      ...method,
+      options: optionsBeside(method, catalog.reworkOptions),
+    })),
   ];
   return {
     json,
-    text: () => `${renderMergeMethods(catalog)}\n\n${renderQuantizeMethods(catalog)}`,
+    text: () =>
+      [
+        renderMergeMethods(catalog),
+        renderQuantizeMethods(catalog),
+        renderReworkMethods(catalog, REWORK_KINDS),
+      ].join('\n\n'),
   };
 }

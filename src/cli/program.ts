@@ -4,6 +4,7 @@ import { version } from '../../package.json';
 import type { Context } from '../compute/context';
 import { methodCatalog } from '../jobs/catalog';
 import { LAYER_OPTIONS } from '../jobs/quantize/options';
+import { SPARSITY_OPTIONS } from '../jobs/rework/options';
 import {
   DATA_OPTIONS,
   EVALUATION_OPTIONS,
@@ -14,10 +15,15 @@ import { resolveParameters } from '../methods/parameters';
 import { EXPERT_PARAMETERS } from '../protocol/experts';
 import { EXTRACTION_PARAMETERS } from '../protocol/lora';
 import type { ParameterSpec, ParameterValues } from '../protocol/methods';
-import type { LayerRule } from '../protocol/recipe';
+import type { LayerRule, ReworkKind } from '../protocol/recipe';
 import * as commands from './commands';
+import {
+  parameterTable,
+  renderMergeMethods,
+  renderQuantizeMethods,
+  renderReworkMethods,
+} from './renderMethods';
 import { copySample } from './sample';
-import { parameterTable, renderMergeMethods, renderQuantizeMethods } from './render';
 
 export type Job = (context: Context) => commands.Output | Promise<commands.Output>;
 
@@ -51,19 +57,20 @@ function assignment(text: string, earlier: ParameterValues = {}): ParameterValue
   };
 }
 
+const QUANTIZE_RULE: ParameterSpec[] = [
+  ...LAYER_OPTIONS,
+  { name: 'method', help: '', type: 'text' },
+  { name: 'keep', help: '', type: 'boolean' },
+];
+
 /** Names may hold colons, and settings never do. */
-function ruleOf(text: string): LayerRule {
+function ruleOf(text: string, specs: ParameterSpec[]): LayerRule {
   const [, match, list] = /^(.+):([^:]+=[^:]+)$/s.exec(text) ?? [];
   if (match === undefined)
     throw new InvalidArgumentError('Write it as pattern:name=value,name=value.');
   const settings = list
     .split(',')
     .reduce<ParameterValues>((earlier, item) => assignment(item, earlier), {});
-  const specs: ParameterSpec[] = [
-    ...LAYER_OPTIONS,
-    { name: 'method', help: '', type: 'text' },
-    { name: 'keep', help: '', type: 'boolean' },
-  ];
   const typed = resolveParameters('a layer', specs, settings);
   return {
     match,
@@ -81,7 +88,9 @@ export function buildProgram(
   perform: (options: commands.CommonOptions, job: Job) => Promise<void>,
 ): Command {
   const program = new Command('weightsmith')
-    .description('Inspect, compare, merge, quantize and evaluate safetensors and ONNX checkpoints.')
+    .description(
+      'Inspect, compare, merge, quantize, prune, distill and evaluate safetensors and ONNX checkpoints.',
+    )
     .version(version)
     .option('--json', 'print the result as JSON')
     .option('--set <name=value>', 'set a parameter; may be repeated', assignment)
@@ -148,7 +157,7 @@ export function buildProgram(
 
   // Later rules win, so the two flags fill one list in the order they are given.
   const rules: LayerRule[] = [];
-  define<commands.QuantizeOptions>(
+  define<commands.StepOptions>(
     'quantize <model>',
     'round a model to fewer bits',
     ([model], options, context) => commands.quantize(model, options, rules, context),
@@ -163,12 +172,43 @@ export function buildProgram(
     .option(
       '--layer <pattern:settings>',
       "settings for some layers, as in '*.attention.*:bits=4,clip=mse'; may be repeated",
-      (text) => rules.push(ruleOf(text)),
+      (text) => rules.push(ruleOf(text, QUANTIZE_RULE)),
     )
     .option('--keep <pattern>', 'leave these layers in float; may be repeated', (match) =>
       rules.push({ match, keep: true }),
     )
     .addHelpText('after', () => `\n${renderQuantizeMethods(methodCatalog())}`);
+
+  const defineRework = (kind: ReworkKind, operand: string, description: string): Command =>
+    define<commands.StepOptions>(`${kind} <${operand}>`, description, ([model], options, context) =>
+      commands.rework(kind, model, options, rules, context),
+    )
+      .requiredOption('--method <id>', 'one of the methods below')
+      .requiredOption(...OUT)
+      .option(
+        '--data <path>',
+        'examples to learn from; accuracy is measured on those that are left',
+      )
+      .option('--test-data <path>', 'examples for accuracy alone')
+      .addHelpText('after', () => `\n${renderReworkMethods(methodCatalog(), [kind])}`);
+  defineRework('prune', 'model', "zero a model's weights, or remove its channels")
+    .option(
+      '--layer <pattern:settings>',
+      "a sparsity for some layers, as in '*.attention.*:sparsity=0.3'; may be repeated",
+      (text) => rules.push(ruleOf(text, SPARSITY_OPTIONS)),
+    )
+    .option('--keep <pattern>', 'leave these layers whole; may be repeated', (match) =>
+      rules.push({ match, keep: true }),
+    );
+  defineRework('distill', 'teacher', 'train a smaller model to answer as this one does').option(
+    '--student <model>',
+    'the model that learns (default: a narrowed copy of the teacher)',
+  );
+  defineRework(
+    'adapt',
+    'model',
+    'advanced: train a model further, or change it as a small one changed',
+  );
 
   define<Parameters<typeof commands.run>[1]>(
     'run <recipe>',

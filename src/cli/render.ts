@@ -1,5 +1,4 @@
 // Results as text for people.
-import { describeDomain } from '../methods/parameters';
 import type { AccuracyReport, FisherReport } from '../protocol/accuracy';
 import { accuracyTable } from '../protocol/accuracyText';
 import type { Chart, HeatmapChart } from '../protocol/charts';
@@ -23,10 +22,11 @@ import type {
   RunReport,
   TensorOutcome,
 } from '../protocol/merge';
-import type { MethodCatalog, MethodInfo, ParameterSpec } from '../protocol/methods';
+import type { MethodCatalog } from '../protocol/methods';
 import type { ModelSummary, TensorDetail, TensorInfo } from '../protocol/model';
 import { formatGrid } from '../protocol/quantizedText';
 import { renderQuantization } from './renderQuantization';
+import { renderRework } from './renderRework';
 import { bullets, paragraphs, sparkline, table } from './terminal';
 
 const TENSORS_SHOWN = 5;
@@ -68,6 +68,10 @@ export function renderTensor(tensor: TensorDetail): string {
     ['Min, max', `${formatNumber(tensor.min, 6)}, ${formatNumber(tensor.max, 6)}`],
     ['Mean, std', `${formatNumber(tensor.mean, 6)}, ${formatNumber(tensor.std, 6)}`],
     ['NaN or infinite', formatInteger(tensor.nonFinite)],
+    [
+      'Zeros',
+      `${formatInteger(tensor.zeros)} (${formatPercent(tensor.zeros / tensor.matrix.rows / tensor.matrix.columns || 0)})`,
+    ],
     ['Values', plot(histogram)],
   ];
   if (tensor.spread !== null) {
@@ -231,58 +235,16 @@ function renderMerge(report: MergeReport, { methods }: MethodCatalog): string {
 }
 
 export function renderReport(report: RunReport, catalog: MethodCatalog): string {
-  const renderStep = (step: Report): string =>
-    step.kind === 'merge'
-      ? renderMerge(step, catalog)
-      : renderQuantization(step, step.accuracy && renderAccuracy(step.accuracy));
+  const renderStep = (step: Report): string => {
+    if (step.kind === 'merge') return renderMerge(step, catalog);
+    const accuracy = step.accuracy && renderAccuracy(step.accuracy);
+    if (step.kind === 'quantize') return renderQuantization(step, accuracy);
+    const method = catalog.reworkMethods.find(({ id }) => id === step.method);
+    return renderRework(step, method?.title ?? step.method, accuracy);
+  };
   const steps = paragraphs(
     ...[...(report.earlier ?? []), report].map(renderStep),
     ...(report.evaluations ?? []).map(renderAccuracy),
   );
   return `${steps}\nWrote ${report.output} (${formatBytes(report.bytes)}) in ${formatDuration(report.seconds)}.`;
-}
-
-export function parameterTable(specs: ParameterSpec[]): string {
-  const describe = (spec: ParameterSpec): string =>
-    `${spec.help} Takes ${describeDomain(spec)}${spec.perExpert ? ', or one per expert' : ''}.`;
-  return table(
-    specs.map((spec) => [
-      `  ${spec.name}${spec.default === undefined ? '' : `=${spec.default}`}`,
-      describe(spec),
-    ]),
-    'll',
-  );
-}
-
-function methodCards(methods: MethodInfo[]): string[] {
-  return methods.map(({ id, kind, purpose, needs, parameters }) => {
-    const needed = [
-      needs.base && 'a base',
-      needs.fisher && 'Fisher values',
-      needs.data && (needs.labels ? 'labelled data' : 'data'),
-    ]
-      .filter(Boolean)
-      .join(' and ');
-    return `${id} (${kind}${needed && `; needs ${needed}`})\n  ${purpose}\n${parameterTable(parameters)}`.trimEnd();
-  });
-}
-
-export function renderMergeMethods({ methods, mergeOptions, dataOptions }: MethodCatalog): string {
-  return paragraphs(
-    ...methodCards(methods),
-    `Every merge\n${parameterTable(mergeOptions)}`,
-    `With data\n${parameterTable(dataOptions)}`,
-  );
-}
-
-export function renderQuantizeMethods({
-  quantizeMethods,
-  layerOptions,
-  quantizeOptions,
-}: MethodCatalog): string {
-  return paragraphs(
-    ...methodCards(quantizeMethods),
-    `Every layer, or with --layer some layers\n${parameterTable(layerOptions)}`,
-    `Every quantization\n${parameterTable(quantizeOptions)}`,
-  );
 }

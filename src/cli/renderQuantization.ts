@@ -1,5 +1,5 @@
 import { formatBytes, formatNumber, formatPercent, plural } from '../protocol/format';
-import type { LayerSettings, QuantizeReport } from '../protocol/quantize';
+import type { Latency, LayerSettings, QuantizeReport } from '../protocol/quantize';
 import { bullets, paragraphs, table } from './terminal';
 
 const LAYERS_SHOWN = 5;
@@ -43,11 +43,14 @@ export function renderQuantization(report: QuantizeReport, accuracy?: string): s
     bullets(report.notes),
     [
       `Format: ${report.format}. Size: ${formatBytes(bytes)}, ${formatPercent(bytes / sourceBytes)} of ${formatBytes(sourceBytes)}. Weight error: ${formatPercent(report.error, 2)}.`,
-      ...(latency
-        ? [
-            `Latency: ${formatNumber(latency.outputMs)} ms, against ${formatNumber(latency.sourceMs)} ms in float (${latency.input}, ${plural(latency.threads, 'thread')}).`,
-          ]
-        : []),
+      ...(latency ? [describeLatency(latency, 'in float')] : []),
     ].join('\n'),
   );
+}
+
+export function describeLatency(
+  { outputMs, sourceMs, input, threads }: Latency,
+  source: string,
+): string {
+  return `Latency: ${formatNumber(outputMs)} ms, against ${formatNumber(sourceMs)} ms ${source} (${input}, ${plural(threads, 'thread')}).`;
 }

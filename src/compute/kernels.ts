@@ -129,8 +129,8 @@ interface Kernels {
   dot(left: Pointer, right: Pointer, count: number): number;
   largestMagnitude(values: Pointer, count: number): number;
   /**
-   * Adds the count of finite values, and the sum and sum of squares of their distance from
-   * `origin`, to float64 `totals`. Turns infinities into NaN.
+   * Adds the count of finite values, the sum and sum of squares of their distance from
+   * `origin`, and the count of zeros, to float64 `totals`. Turns infinities into NaN.
    */
   finiteMoments(totals: Pointer, values: Pointer, origin: number, count: number): void;
   /** The squared error of rounding each value to a grid with `levels` steps up to its limit. */

@@ -1,7 +1,13 @@
-import { describeMethod, MERGE_METHODS, QUANTIZE_METHODS } from '../methods/registry';
+import {
+  describeMethod,
+  MERGE_METHODS,
+  QUANTIZE_METHODS,
+  REWORK_METHODS,
+} from '../methods/registry';
 import type { MethodCatalog } from '../protocol/methods';
 import { MERGE_DATA_OPTIONS, MERGE_OPTIONS } from './merge/options';
 import { LAYER_OPTIONS, QUANTIZE_OPTIONS } from './quantize/options';
+import { REWORK_OPTIONS } from './rework/options';
 import { EVALUATION_OPTIONS } from './running/options';
 
 export function methodCatalog(): MethodCatalog {
@@ -13,5 +19,7 @@ export function methodCatalog(): MethodCatalog {
     quantizeMethods: QUANTIZE_METHODS.map(describeMethod),
     layerOptions: LAYER_OPTIONS,
     quantizeOptions: QUANTIZE_OPTIONS,
+    reworkMethods: REWORK_METHODS.map(describeMethod),
+    reworkOptions: REWORK_OPTIONS,
   };
 }

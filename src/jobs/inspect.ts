@@ -10,6 +10,7 @@ import { isRecord } from '../checkpoint/files';
 import { isAdapter } from '../checkpoint/lora/contents';
 import { summarizeAdapter } from '../checkpoint/lora/summary';
 import { MANIFEST_KEY } from '../checkpoint/manifest';
+import { NARROWING_KEY } from '../checkpoint/narrowing';
 import { numericTensor } from '../checkpoint/open';
 import { floatView } from '../checkpoint/quantized';
 import type { Checkpoint, Tensor } from '../checkpoint/types';
@@ -25,7 +26,7 @@ import type {
 } from '../protocol/model';
 import { ProgressMeter } from '../protocol/progress';
 import { formatGrid } from '../protocol/quantizedText';
-import { RECIPE_METADATA_KEY } from '../protocol/recipe';
+import { RECIPE_METADATA_KEY, REWORK_KINDS } from '../protocol/recipe';
 import { RecentCache } from './cache';
 import { cacheKey } from './models';
 
@@ -70,7 +71,7 @@ export function summarize(checkpoint: Checkpoint): ModelSummary {
     parameters: sum(floatView(checkpoint).tensors.map(({ count }) => count)),
     bytes: sum(tensors.map(({ bytes }) => bytes)),
     dtypes: bytesBy(tensors, ({ dtype }) => dtype).map(([dtype, bytes]) => ({ dtype, bytes })),
-    metadata: [...metadata].filter(([key]) => key !== MANIFEST_KEY),
+    metadata: [...metadata].filter(([key]) => key !== MANIFEST_KEY && key !== NARROWING_KEY),
     warnings,
     quantization: describeQuantization(checkpoint),
     adapter: isAdapter(checkpoint) ? summarizeAdapter(checkpoint) : checkpoint.adapted?.adapter,
@@ -96,12 +97,14 @@ export function overview(checkpoint: Checkpoint): ModelOverview {
     modules.push({ label: `${rest.length} others`, bytes: sum(rest.map(({ bytes }) => bytes)) });
   }
   const steps = recordedSteps(checkpoint);
-  const quantizedByUs = steps.some((step) => 'quantize' in step);
+  const hasOriginal = steps.some((step) =>
+    ['quantize', ...REWORK_KINDS].some((kind) => kind in step),
+  );
   return {
     ...summarize(checkpoint),
     modules,
-    merged: steps.length > 0 && 'merge' in steps[0] && !quantizedByUs,
-    quantizedByUs,
+    merged: steps.length > 0 && 'merge' in steps[0] && !hasOriginal,
+    hasOriginal,
   };
 }
 
@@ -161,7 +164,7 @@ export async function tensorDetail(
   const tensor = numericTensor(checkpoint, name);
   const meter = new ProgressMeter('Scanning', 2 * tensor.count, context.onProgress);
   const ranges = await rangesOf(checkpoint, tensor, context, meter);
-  const { min, max, mean, std } = ranges;
+  const { min, max, mean, std, zeros } = ranges;
   const codes = checkpoint.tensors.find(({ quantized }) => quantized?.name === tensor.name);
   return {
     ...infoOf(codes ?? tensor),
@@ -170,6 +173,7 @@ export async function tensorDetail(
     max,
     mean,
     std,
+    zeros,
     ...riskOf(codes?.name === name ? name : tensor.name, ranges),
     channels: channelView(channelLayout(tensor), ranges, mostBars),
     histogram: await scanHistogram({ source: tensor.source() }, min ?? 0, max ?? 0, context, meter),

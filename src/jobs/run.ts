@@ -1,5 +1,5 @@
 // Everything that writes a model comes through here, from the editor and from the command line.
-import { cpSync, existsSync, mkdirSync, writeFileSync } from 'node:fs';
+import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import {
   checkDestination,
@@ -9,19 +9,13 @@ import {
   writeAtomically,
   type Destination,
 } from '../checkpoint/staging';
-import type { Checkpoint } from '../checkpoint/types';
 import type { Context } from '../compute/context';
 import { inlinePool } from '../compute/pool';
-import { isLearned } from '../methods/merge/learned/define';
-import { findMergeMethod } from '../methods/registry';
 import type { AccuracyReport } from '../protocol/accuracy';
-import { InputError } from '../protocol/errors';
-import type { Report, RunReport } from '../protocol/merge';
-import type { QuantizeStep, Recipe } from '../protocol/recipe';
-import { HEADS_FOLDER } from './merge/output';
-import { prepareMerge } from './merge/run';
+import type { RunReport } from '../protocol/merge';
+import type { Recipe } from '../protocol/recipe';
+import { prepareChain } from './chain';
 import { guardInputs } from './inputGuard';
-import { openModel } from './models';
 import { orderOfSteps } from './recipe/order';
 import { resolvePaths } from './recipe/paths';
 import type { Writing } from './writing';
@@ -35,80 +29,12 @@ export interface RunRequest {
   onForecast?(sentence: string): void;
 }
 
-async function prepareQuantization(
-  step: QuantizeStep,
-  model: Checkpoint,
-  recipe: Recipe,
-  destination: Destination,
-  context: Context,
-): Promise<Writing> {
-  return (await import('./quantize/run')).prepareQuantization(
-    step,
-    model,
-    recipe,
-    destination,
-    context,
-  );
-}
-
-/** The merged model lies in the scratch folder for as long as it is being quantized. */
-async function prepareWriting(
-  recipe: Recipe,
-  destination: Destination,
-  context: Context,
-): Promise<Writing> {
-  const { merge, quantize } = orderOfSteps(recipe);
-  if (!merge)
-    return prepareQuantization(
-      quantize,
-      await openModel(quantize.model),
-      recipe,
-      destination,
-      context,
-    );
-  if (!quantize) return prepareMerge(merge, recipe, destination, context);
-
-  const method = findMergeMethod(merge.method);
-  if (isLearned(method) && method.needsFolder)
-    throw new InputError(
-      'The recipe',
-      `${method.title} writes more than a model, and quantizing would keep only that.`,
-      'Quantize its output in a recipe of its own.',
-    );
-  const merging = await prepareMerge(merge, recipe, { ...destination, kind: 'folder' }, context);
-  if (merging.hasHeadFiles && destination.kind !== 'folder')
-    throw new InputError(
-      destination.path,
-      "One quantized file cannot hold the experts' own heads.",
-      'Name a folder, or set head to the expert whose model it should be.',
-    );
-  const trial = await prepareQuantization(quantize, merging.template, recipe, destination, context);
-  return {
-    bytes: merging.bytes + trial.bytes,
-    forecast: [merging.forecast, trial.forecast].filter(Boolean).join(' ') || undefined,
-    finish: merging.finish,
-    inputs: [...merging.inputs, ...trial.inputs],
-    template: merging.template,
-    async write(path, context, scratch) {
-      mkdirSync(scratch);
-      const earlier = [await merging.write(scratch, context, `${scratch}-merge`)];
-      const merged = await openModel(scratch);
-      const quantizing = await prepareQuantization(quantize, merged, recipe, destination, context);
-      const report = await quantizing.write(path, context, `${scratch}-quantize`);
-      quantizing.finish?.();
-      if (existsSync(join(scratch, HEADS_FOLDER)))
-        cpSync(join(scratch, HEADS_FOLDER), join(path, HEADS_FOLDER), { recursive: true });
-      return { ...report, model: 'the merge', earlier } as Report;
-    },
-  };
-}
-
 async function prepareRecipe(
   recipe: Recipe,
   destination: Destination,
   context: Context,
 ): Promise<Writing> {
-  const writing = await prepareWriting(recipe, destination, context);
+  const writing = await prepareChain(recipe, destination, context);
   const { evaluations: steps } = orderOfSteps(recipe);
   if (steps.length === 0) return writing;
   const { prepareEvaluation } = await import('./running/step');

@@ -6,14 +6,14 @@ import { REPORT_FILE } from '../checkpoint/staging';
 import type { Comparison } from '../protocol/api';
 import { InputError } from '../protocol/errors';
 import { REPORT_VERSION, type Report } from '../protocol/merge';
-import { RECIPE_METADATA_KEY } from '../protocol/recipe';
+import { RECIPE_METADATA_KEY, REWORK_KINDS } from '../protocol/recipe';
 import { openAsStored } from './models';
 import { orderOfSteps } from './recipe/order';
 import { parseRecipe } from './recipe/parse';
 
 const sentences = z.array(z.string());
 const outline = z.looseObject({
-  kind: z.enum(['merge', 'quantize']),
+  kind: z.enum(['merge', 'quantize', ...REWORK_KINDS]),
   method: z.string(),
   model: z.string().optional(),
   experts: z.array(z.looseObject({ name: z.string() })).optional(),
@@ -42,28 +42,28 @@ export async function storedComparison(given: string): Promise<Comparison | null
   const { path, label, folder, metadata } = await openAsStored(given);
   const text = metadata.get(RECIPE_METADATA_KEY);
   if (text === undefined) return null;
-  const { merge, quantize } = orderOfSteps(parseRecipe(text, path));
+  const { writing, model = '' } = orderOfSteps(parseRecipe(text, path));
   const [subject, report] = [{ path, label }, readReport(folder, text)];
-  if (!merge) {
-    // `data` is not offered for scoring, since half of it may have been calibrated on.
-    const { model, test_data: data } = quantize;
-    return {
-      subject,
-      references: [
-        {
-          path: model,
-          label: modelLabel((report?.kind === 'quantize' && report.model) || model),
-          data,
-        },
-      ],
-      report,
-    };
+  const [{ kind, step }] = writing;
+  if (kind !== 'merge') {
+    const first = report?.earlier?.at(0) ?? report;
+    // `data` is not offered for scoring, since half of it may have been learned from.
+    const references = [
+      {
+        path: model,
+        label: modelLabel((first?.kind !== 'merge' && first?.model) || model),
+        data: step.test_data,
+      },
+    ];
+    if (kind === 'distill' && step.student !== undefined)
+      references.push({ ...references[0], path: step.student, label: modelLabel(step.student) });
+    return { subject, references, report };
   }
   const merged = [report, ...(report?.earlier ?? [])].find((each) => each?.kind === 'merge');
-  const references = merge.experts.map(({ model, name, data, test_data: testData }, index) => ({
+  const references = step.experts.map(({ model, name, data, test_data: testData }, index) => ({
     path: model,
     data: testData ?? data,
     label: merged?.experts?.at(index)?.name ?? name ?? modelLabel(model),
   }));
-  return { subject, references, merged: !quantize, base: merge.base, report };
+  return { subject, references, merged: writing.length === 1, base: step.base, report };
 }

@@ -1,6 +1,7 @@
 import type { Checkpoint } from '../checkpoint/types';
 import type { Context } from '../compute/context';
 import type { Report } from '../protocol/merge';
+import type { ModelFormat } from '../protocol/model';
 
 /** A step that writes a model, checked and ready to run. */
 export interface Writing {
@@ -12,6 +13,8 @@ export interface Writing {
   inputs: string[];
   /** A model with the names, shapes and config of the result, to check later steps against. */
   template: Checkpoint;
+  /** Where the result's is not the template's. */
+  format?: ModelFormat;
   /** `path` is a file to create or a folder that exists, as the destination was. It may make the folder `scratch`. */
   write(path: string, context: Context, scratch: string): Promise<Report>;
   /** Once the output is in place. */

@@ -91,6 +91,7 @@ export function accuracyChart(
   lines: { label: string; points: Points }[],
   float: number,
   caption: string,
+  floatLabel = 'The float model',
 ): CurveChart {
   const last = lines[0].points.at(-1)?.[0] ?? 1;
   return {
@@ -102,7 +103,7 @@ export function accuracyChart(
     series: [
       ...lines,
       {
-        label: 'The float model',
+        label: floatLabel,
         style: 'dashed',
         points: [
           [0, float],

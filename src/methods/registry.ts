@@ -1,6 +1,8 @@
 import { closest } from 'fastest-levenshtein';
 import { InputError } from '../protocol/errors';
 import type { MethodInfo } from '../protocol/methods';
+import type { ReworkKind } from '../protocol/recipe';
+import { kd } from './distill/kd';
 import type { MergeMethod } from './merge/define';
 import { fisher } from './merge/fisher';
 import { fisherMedian, plainMedian } from './merge/fisherMedian';
@@ -33,6 +35,7 @@ import {
 } from './merge/sparse/taskVectors';
 import { taskArithmetic } from './merge/taskArithmetic';
 import { ties } from './merge/ties';
+import { magnitude } from './prune/magnitude';
 import type { QuantizeMethod } from './quantize/define';
 import { gptq } from './quantize/gptq';
 import { ddpq } from './quantize/learned/ddpq';
@@ -47,6 +50,7 @@ import { rtn } from './quantize/rtn';
 import { spiq } from './quantize/spiq';
 import { taptq } from './quantize/taptq';
 import { wes } from './quantize/wes';
+import type { ReworkMethod } from './rework';
 
 /** In the order they are offered. */
 export const MERGE_METHODS: MergeMethod[] = [
@@ -104,6 +108,9 @@ export const QUANTIZE_METHODS: QuantizeMethod[] = [
   inlierq,
 ];
 
+/** In the order they are offered. */
+export const REWORK_METHODS: ReworkMethod[] = [magnitude, kd];
+
 function findMethod<Method extends MethodInfo>(methods: Method[], id: string): Method {
   const method = methods.find((candidate) => candidate.id === id);
   if (method) return method;
@@ -120,6 +127,16 @@ export function findQuantizeMethod(id: string): QuantizeMethod {
   return findMethod(QUANTIZE_METHODS, id);
 }
 
+export function reworkMethods(kind: ReworkKind): ReworkMethod[] {
+  return REWORK_METHODS.filter((method) => method.kind === kind);
+}
+
+export function findReworkMethod(kind: ReworkKind, id: string): ReworkMethod {
+  const other = REWORK_METHODS.find((method) => method.id === id && method.kind !== kind);
+  if (!other) return findMethod(reworkMethods(kind), id);
+  throw new InputError(`Method "${id}"`, `It does not ${kind}.`, `Use it with ${other.kind}.`);
+}
+
 export function describeMethod({
   id,
   kind,
@@ -128,8 +145,9 @@ export function describeMethod({
   citation,
   needs,
   learns,
+  advanced,
   withoutFisher,
   parameters,
 }: MethodInfo): MethodInfo {
-  return { id, kind, title, purpose, citation, needs, learns, withoutFisher, parameters };
+  return { id, kind, title, purpose, citation, needs, learns, advanced, withoutFisher, parameters };
 }

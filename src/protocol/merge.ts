@@ -4,6 +4,7 @@ import type { Chart, HeatmapChart } from './charts';
 import type { ParameterValue, VaryingParameters } from './methods';
 import type { QuantizeReport } from './quantize';
 import type { Recipe } from './recipe';
+import type { ReworkReport } from './rework';
 
 export const REPORT_VERSION = 1;
 
@@ -98,7 +99,7 @@ export interface MergeReport extends MergeCheck, MergeOutcome {
 }
 
 /** That of a recipe's last step that writes a model, with those of the steps before it. */
-export type Report = (MergeReport | QuantizeReport) & {
+export type Report = (MergeReport | QuantizeReport | ReworkReport) & {
   earlier?: Report[];
   /** One for each evaluate step. */
   evaluations?: AccuracyReport[];

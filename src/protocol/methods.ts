@@ -1,4 +1,5 @@
 // The part of a method's declaration that forms, help and schemas are made from.
+import type { ReworkKind } from './recipe';
 
 export type ParameterValue = number | boolean | string;
 export type ParameterValues = Record<string, ParameterValue>;
@@ -28,6 +29,8 @@ export interface ParameterSpec {
   /** Where the editor's form starts, if not at the default. */
   suggested?: ParameterValue;
   choices?: string[];
+  /** The text is the path of this. */
+  path?: 'model' | 'data' | 'file';
   /** The form shows it without being asked, as it does those with a slider. */
   prominent?: boolean;
   /** Each expert may have a value of its own. */
@@ -44,7 +47,7 @@ export interface ParameterSpec {
 
 export interface MethodInfo {
   id: string;
-  kind: 'merge' | 'quantize';
+  kind: 'merge' | 'quantize' | ReworkKind;
   title: string;
   purpose: string;
   citation?: string;
@@ -61,6 +64,8 @@ export interface MethodInfo {
   };
   /** It runs or trains the models, so a preview cannot show the result. */
   learns?: boolean;
+  /** It serves a rare need, so it is listed apart. */
+  advanced?: boolean;
   /** The method that runs instead when there are no Fisher values. */
   withoutFisher?: string;
   parameters: ParameterSpec[];
@@ -78,6 +83,9 @@ export interface MethodCatalog {
   layerOptions: ParameterSpec[];
   /** Those that hold for the whole model. */
   quantizeOptions: ParameterSpec[];
+  /** Those that prune, distill or adapt, and the parameters that they all take. */
+  reworkMethods: MethodInfo[];
+  reworkOptions: ParameterSpec[];
 }
 
 /** Those of the options that a method does not declare in a form of its own. */

@@ -65,10 +65,10 @@ export interface ModelSummary {
 export interface ModelOverview extends ModelSummary {
   /** Size by kind of module, summed over the layers, largest first. */
   modules: { label: string; bytes: number }[];
-  /** It records the merge that made it, and was not quantized afterwards. */
+  /** It records the merge that made it, and nothing was done to it afterwards. */
   merged: boolean;
-  /** It records the quantization that made it. */
-  quantizedByUs: boolean;
+  /** It records another job that made it from a model, such as a quantization. */
+  hasOriginal: boolean;
 }
 
 export interface TreeNode {
@@ -93,6 +93,8 @@ export interface ValueSummary {
   mean: number | null;
   std: number | null;
   nonFinite: number;
+  /** How many are exactly 0. */
+  zeros: number;
 }
 
 /** Equal bins from `min` to `max`, the last one closed. */
@@ -111,12 +113,20 @@ export interface TensorRisk {
   nonFinite: number;
 }
 
+/** Training leaves no layer with this share of exact zeros. */
+export const NOTABLE_SPARSITY = 0.02;
+
 export interface RiskScan {
   scanned: number;
   total: number;
   withNonFinite: number;
   /** The tensors most at risk, worst first. */
   worst: TensorRisk[];
+  /** Of the float matrices scanned so far: their elements, and how many of those are 0. */
+  weights: number;
+  zeros: number;
+  /** The first of them, in the model's order, that are notably sparse. */
+  sparse: { name: string; sparsity: number }[];
 }
 
 export interface ChannelView {

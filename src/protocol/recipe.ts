@@ -86,6 +86,31 @@ export interface QuantizeStep {
   layers?: LayerRule[];
 }
 
+export const REWORK_KINDS = ['prune', 'distill', 'adapt'] as const;
+export type ReworkKind = (typeof REWORK_KINDS)[number];
+
+/** As a `LayerRule`, for pruning. */
+export interface SparsityRule {
+  match: string;
+  /** Leave them whole. */
+  keep?: boolean;
+  sparsity?: number;
+}
+
+export interface ReworkStep {
+  /** For a distillation, the teacher. Absent where the step takes what the steps before it made. */
+  model?: string;
+  /** For a distillation. By default the result of the step before, or a narrowed copy of the teacher. */
+  student?: string;
+  method: string;
+  /** Examples to learn from. Without `test_data`, half of them are kept for accuracy. */
+  data?: string;
+  test_data?: string;
+  parameters?: ParameterValues;
+  /** For a pruning. */
+  layers?: SparsityRule[];
+}
+
 /** Scores the result of the steps before it. */
 export interface EvaluateStep {
   data: string;
@@ -94,7 +119,7 @@ export interface EvaluateStep {
 }
 
 /** Has exactly one of its keys. */
-export interface Step {
+export interface Step extends Partial<Record<ReworkKind, ReworkStep>> {
   merge?: MergeStep;
   quantize?: QuantizeStep;
   evaluate?: EvaluateStep;
@@ -112,4 +137,14 @@ export function mergeRecipe(merge: MergeStep, seed?: number): Recipe {
 
 export function quantizeRecipe(quantize: QuantizeStep, seed?: number): Recipe {
   return { weightsmith: RECIPE_VERSION, seed, steps: [{ quantize }] };
+}
+
+export function reworkRecipe(kind: ReworkKind, step: ReworkStep, seed?: number): Recipe {
+  return { weightsmith: RECIPE_VERSION, seed, steps: [{ [kind]: step }] };
+}
+
+/** Undefined for a step of another kind. */
+export function reworkIn(given: Step): { kind: ReworkKind; step: ReworkStep } | undefined {
+  for (const kind of REWORK_KINDS) if (given[kind]) return { kind, step: given[kind] };
+  return undefined;
 }

@@ -60,15 +60,21 @@ interface Chunk {
   store(into: Float32Array, vector: Pointer): void;
 }
 
+/** Both moments, and the count of steps. */
+export function adamStateSize(count: number): number {
+  return 2 * count + 1;
+}
+
 function withMoments(
   { beta1 = 0.9, beta2 = 0.999, epsilon = 1e-8 }: AdamSettings,
   move: (values: Float32Array, chunk: Chunk, rate: number) => void,
+  kept?: Float32Array,
 ): Optimiser {
   return (size) => {
-    const [allMeans, allSquares] = [new Float32Array(size), new Float32Array(size)];
-    let step = 0;
+    const state = kept ?? new Float32Array(adamStateSize(size));
+    const [allMeans, allSquares] = [state.subarray(0, size), state.subarray(size, 2 * size)];
     return (values, gradient, rate) => {
-      step++;
+      const step = ++state[2 * size];
       const rootOfBias = Math.sqrt(1 - beta2 ** step);
       const corrected = {
         stride: (rate * rootOfBias) / (1 - beta1 ** step),
@@ -94,11 +100,14 @@ function withMoments(
   };
 }
 
-/** With `weightDecay` this is AdamW: the decay does not pass through the moments. */
-export function adam({
-  weightDecay = 0,
-  ...settings
-}: AdamSettings & { weightDecay?: number } = {}): Optimiser {
+/**
+ * With `weightDecay` this is AdamW: the decay does not pass through the moments.
+ * `kept` is the state of an earlier stretch of training, which this one then updates.
+ */
+export function adam(
+  { weightDecay = 0, ...settings }: AdamSettings & { weightDecay?: number } = {},
+  kept?: Float32Array,
+): Optimiser {
   return withMoments(
     settings,
     (values, { means, roots, stride, epsilon, count, load, store }, rate) => {
@@ -106,6 +115,7 @@ export function adam({
       simd.stepByMoments(vector, means, roots, 1 - rate * weightDecay, stride, epsilon, count);
       store(values, vector);
     },
+    kept,
   );
 }
 

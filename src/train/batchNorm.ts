@@ -1,7 +1,7 @@
 // What a batch's own statistics are used for: normalising it, and comparing it with stored ones.
 import { withGradient } from '../graph/autodiff/custom';
-import type { GraphBuilder } from '../graph/builder';
-import type { Value } from '../graph/types';
+import { GraphBuilder } from '../graph/builder';
+import type { Graph, Node, Value } from '../graph/types';
 
 /** Per channel. The variance is the population's. */
 export interface Moments {
@@ -46,6 +46,23 @@ export function normaliseBatch(
   { mean, variance } = channelMoments(builder, x),
 ): Value {
   return builder.op('BatchNormalization', [x, scale, bias, mean, variance]);
+}
+
+/**
+ * The graph with every BatchNorm on its batch's own moments, which are given by the original node.
+ * It has to be `differentiable` already, and cannot be copied under other names afterwards.
+ */
+export function withBatchStatistics(graph: Graph): { graph: Graph; moments: Map<Node, Moments> } {
+  const builder = new GraphBuilder(graph);
+  const moments = new Map<Node, Moments>();
+  for (const node of builder.graph.nodes.splice(0)) {
+    const own = node.op === 'BatchNormalization' && channelMoments(builder, node.inputs[0]);
+    if (own) moments.set(node, own);
+    builder.graph.nodes.push(
+      own ? { ...node, inputs: [...node.inputs.slice(0, 3), own.mean, own.variance] } : node,
+    );
+  }
+  return { graph: builder.graph, moments };
 }
 
 const VARIANCE_FLOOR = 1e-6;

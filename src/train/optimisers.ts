@@ -43,3 +43,20 @@ export function onLatent(
     };
   };
 }
+
+/** Keeps at zero the weights whose mask is 0. */
+export function masked(mask: Float32Array, optimiser: Optimiser): Optimiser {
+  return (count) => {
+    const update = optimiser(count);
+    return (values, gradient, rate) => {
+      update(values, applyMask(gradient, mask), rate);
+      applyMask(values, mask);
+    };
+  };
+}
+
+/** In place. What it zeroes is +0, whose bytes compress better than a mix of signs. */
+export function applyMask(values: Float32Array, mask: Float32Array): Float32Array {
+  for (let at = 0; at < values.length; at++) if (mask[at] === 0) values[at] = 0;
+  return values;
+}

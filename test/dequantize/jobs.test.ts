@@ -45,7 +45,7 @@ describe.each([
     expect(overview(ours)).toMatchObject({
       parameters: overview(theirs).parameters + 4 * added.length,
       quantization: expect.stringMatching(/is quantized: \d+ tensors? at \d bits/),
-      quantizedByUs: false,
+      hasOriginal: false,
       warnings: [],
     });
     expect(overview(theirs).quantization).toBeUndefined();
@@ -145,10 +145,10 @@ describe('inspecting', () => {
     [[{ merge: {} }, { quantize: {} }], false, true],
     [[{ quantize: {} }], false, true],
     ['damaged', false, false],
-  ])('the steps %j are told apart', async (steps, merged, quantizedByUs) => {
+  ])('the steps %j are told apart', async (steps, merged, hasOriginal) => {
     const metadata = { 'weightsmith.recipe': JSON.stringify({ weightsmith: 1, steps }) };
     const path = writeSafetensors(join(scratch(), 'm.safetensors'), { w: [1] }, metadata);
-    expect(overview(await openModel(path))).toMatchObject({ merged, quantizedByUs });
+    expect(overview(await openModel(path))).toMatchObject({ merged, hasOriginal });
   });
 });
 

@@ -51,7 +51,7 @@ test.each([
   expect(diff.onlyInB).toEqual([]);
 
   const summary = overview(await openModel(output));
-  expect(summary).toMatchObject({ quantizedByUs: true, merged: false, warnings: [] });
+  expect(summary).toMatchObject({ hasOriginal: true, merged: false, warnings: [] });
   expect(summary.quantization === undefined).toBe(parameters.format === 'float');
 });
 

@@ -1,6 +1,6 @@
+import fc from 'fast-check';
 import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
-import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
 import { fitToSize } from '../../src/jobs/quantize/budget';
 import { chooseWithin } from '../../src/jobs/quantize/knapsack';
@@ -117,7 +117,7 @@ describe('bad input is refused by name, and nothing is written', () => {
     [/compressed_tensors is for safetensors/, depthwise, { format: 'compressed_tensors' }],
     [/10 kB is too little/, faded, { size_mb: 0.01 }],
     [
-      /onnxruntime cannot run its quantized form/,
+      /onnxruntime cannot run what was made of it/,
       {
         model: onnxFile(
           (b, weight) =>

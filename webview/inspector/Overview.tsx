@@ -6,6 +6,7 @@ import {
   formatCount,
   formatInteger,
   formatNumber,
+  formatPercent,
   plural,
 } from '../../src/protocol/format';
 import type { ModelOverview, RiskScan } from '../../src/protocol/model';
@@ -78,6 +79,39 @@ function RiskTable({ scan, onSelect }: { scan: RiskScan; onSelect(tensor: string
   );
 }
 
+function SparsityTable({
+  layers,
+  onSelect,
+}: {
+  layers: RiskScan['sparse'];
+  onSelect(tensor: string): void;
+}): VNode {
+  return (
+    <table class="table risks">
+      <thead>
+        <tr>
+          <th>Tensor</th>
+          <th>Zeros</th>
+        </tr>
+      </thead>
+      <tbody>
+        {layers.map(({ name, sparsity }) => (
+          <tr key={name}>
+            <td>
+              <button class="link" onClick={() => onSelect(name)}>
+                <Tail text={name} />
+              </button>
+            </td>
+            <td>
+              <Meter text={formatPercent(sparsity)} share={sparsity} />
+            </td>
+          </tr>
+        ))}
+      </tbody>
+    </table>
+  );
+}
+
 function Metadata({ entries }: { entries: [string, string][] }): VNode {
   return (
     <Card
@@ -126,6 +160,7 @@ export function Overview({
       void host.request(request, { path }).catch(setError);
   const bareAdapter = model.adapter?.applied ? undefined : model.adapter;
   const broken = risks.value?.withNonFinite ?? 0;
+  const { sparse = [], zeros = 0, weights = 0 } = risks.value ?? {};
   return (
     <>
       <PageHeader
@@ -136,7 +171,7 @@ export function Overview({
             {model.merged && (
               <Button onClick={ask('showStoredMerge')}>Compare with its experts</Button>
             )}
-            {model.quantizedByUs && (
+            {model.hasOriginal && (
               <Button onClick={ask('showStoredMerge')}>Compare with the original</Button>
             )}
             {bareAdapter?.appliedPath && (
@@ -167,6 +202,12 @@ export function Overview({
                 ? `${model.format}, ${plural(model.fileCount, 'file')}`
                 : model.format,
           },
+          sparse.length > 0 &&
+            !risks.loading && {
+              label: 'Sparsity',
+              value: formatPercent(zeros / weights),
+              hint: 'The share of zeros in its matrices and kernels',
+            },
           model.architecture !== undefined && { label: 'Architecture', value: model.architecture },
         ]}
       />
@@ -188,6 +229,14 @@ export function Overview({
           {risks.loading && risks.value && <ProgressBar progress={risks.progress} />}
           <Loaded query={risks}>{(scan) => <RiskTable scan={scan} onSelect={onSelect} />}</Loaded>
         </Card>
+        {sparse.length > 0 && (
+          <Card
+            title="Sparse layers"
+            caption="Scattered zeros save no time, and no space until the file is compressed."
+          >
+            <SparsityTable layers={sparse} onSelect={onSelect} />
+          </Card>
+        )}
         {model.metadata.length > 0 && <Metadata entries={model.metadata} />}
       </div>
     </>

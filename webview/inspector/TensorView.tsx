@@ -66,6 +66,11 @@ function Details({ path, tensor }: { path: string; tensor: TensorDetail }): VNod
           { label: 'Std', value: formatNumber(tensor.std) },
           hasRanges && { label: 'Channel spread', value: withUnit(spread, '×'), hint: SPREAD_HINT },
           { label: 'Outlier', value: withUnit(tensor.outlier, ' σ'), hint: OUTLIER_HINT },
+          {
+            label: 'Zeros',
+            value: formatPercent(tensor.zeros / tensor.matrix.rows / tensor.matrix.columns || 0),
+            hint: formatInteger(tensor.zeros),
+          },
           { label: 'NaN or infinite', value: formatInteger(nonFinite), alarming: nonFinite > 0 },
         ]}
       />

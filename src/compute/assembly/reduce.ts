@@ -35,11 +35,13 @@ export function finiteMoments(totals: usize, values: usize, origin: f32, count: 
   const origins = f32x4.splat(origin);
   const wideOrigins = f64x2.splat(origin);
   let finiteCount = zeros();
+  let zeroCount = zeros();
   let sum = zeros();
   let squares = zeros();
   for (let at: usize = 0; at < count << 2; at += 16) {
     let value = v128.load(values + at);
     const finite = isFiniteLane(value);
+    zeroCount = countTrue(zeroCount, f32x4.eq(value, zeros()));
     if (!i32x4.all_true(finite)) {
       v128.store(values + at, v128.bitselect(value, f32x4.splat(NaN), finite));
       value = v128.bitselect(value, origins, finite);
@@ -53,6 +55,7 @@ export function finiteMoments(totals: usize, values: usize, origin: f32, count: 
   accumulate(totals, 0, sumOfCounts(finiteCount));
   accumulate(totals, 1, sumOfPair(sum));
   accumulate(totals, 2, sumOfPair(squares));
+  accumulate(totals, 3, sumOfCounts(zeroCount));
 }
 
 export function roundingError(values: usize, limits: usize, levels: f32, count: usize): f64 {

@@ -1,19 +1,17 @@
 // Checks a quantization that learns, says what it will take, and runs it.
 import type { Context } from '../../compute/context';
-import { availableMemory } from '../../compute/machine';
 import type { Examples } from '../../data/batches';
 import { Session } from '../../graph/session';
-import { nestedNodes } from '../../graph/wiring';
 import { lossBetween } from '../../methods/quantize/grid/band';
-import type { Course, Learned } from '../../methods/quantize/learned/course';
+import type { Learned } from '../../methods/quantize/learned/course';
 import type { LearnedMethod } from '../../methods/quantize/learned/define';
 import { settlePlainly } from '../../methods/quantize/learned/grids';
 import type { Draft } from '../../methods/quantize/model/draft';
-import { InputError } from '../../protocol/errors';
-import { formatBytes, formatPercent } from '../../protocol/format';
+import { checkNoControlFlow } from '../../methods/training/trainee';
+import { formatPercent } from '../../protocol/format';
 import { forecastOf, secondsOf } from '../learning/forecast';
 import { Journal } from '../learning/journal';
-import { checkMemory, COPIES } from '../running/memory';
+import { checkMemory, checkRoom, COPIES } from '../running/memory';
 import { filesOf, stampsOf } from '../running/stamps';
 import type { QuantizePlan } from './plan';
 
@@ -21,15 +19,6 @@ export interface Learning {
   forecast: string;
   run(draft: Draft, scratch: string): Promise<Learned>;
   finish(): void;
-}
-
-function checkRoom(path: string, { bytes = 0 }: Course): void {
-  if (bytes > availableMemory())
-    throw new InputError(
-      path,
-      `Training on that many examples needs about ${formatBytes(bytes)} of memory, and ${formatBytes(availableMemory())} is available.`,
-      'Lower samples or batch_size.',
-    );
 }
 
 export async function prepareLearning(
@@ -43,13 +32,7 @@ export async function prepareLearning(
   const { path, config } = model.checkpoint;
   if (!runnable || !model.prepared) throw new Error('A plan that learns has no graph.');
   const { graph } = model.prepared;
-  const branching = graph.nodes.find((node) => nestedNodes(node).length > 0);
-  if (branching)
-    throw new InputError(
-      path,
-      `Its graph has the operator ${branching.op}, and ${method.title} cannot look inside it.`,
-      'Use the safetensors model, or an export without control flow.',
-    );
+  checkNoControlFlow({ graph, path }, method.title);
   checkMemory(model.checkpoint, COPIES.training);
   const { activation_bits: bits, edge_bits: edgeBits } = parameters;
   const assignment = {
@@ -65,7 +48,7 @@ export async function prepareLearning(
     seed,
   };
   const course = await (await method.load())(assignment, parameters, context);
-  checkRoom(path, course);
+  checkRoom(path, course.bytes);
   const stamps = stampsOf([...filesOf(runnable), ...(examples?.data.files ?? [])]);
   const journal = new Journal([step, seed, plan.format, plan.container, stamps]);
   const forecast = forecastOf(method.title, secondsOf(course.cost), journal.finishedStages());

@@ -3,7 +3,7 @@ import { CALIBRATIONS, type Calibration } from '../../methods/quantize/model/obs
 import type { ParameterSpec, ParameterValues } from '../../protocol/methods';
 import { OUTPUT_FORMATS, type OutputFormat } from '../../protocol/quantize';
 import { SHARD_SIZE } from '../merge/options';
-import { DATA_OPTIONS, type RunOptions } from '../running/options';
+import { DATA_OPTIONS, TEST_SAMPLES, type RunOptions } from '../running/options';
 
 const BITS = { type: 'integer', min: 2, max: 8, slider: { min: 2, max: 8, step: 1 } } as const;
 
@@ -96,13 +96,7 @@ export const QUANTIZE_OPTIONS: ParameterSpec[] = [
     type: 'integer',
     min: 1,
   },
-  {
-    name: 'test_samples',
-    help: 'The most examples to measure accuracy on; 0 measures none.',
-    type: 'integer',
-    min: 0,
-    default: 1000,
-  },
+  TEST_SAMPLES,
   {
     name: 'latency',
     help: 'Time an ONNX result against the float model. By default with data, or for a model under 100 MB that is not float16 ONNX.',

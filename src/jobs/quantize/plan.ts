@@ -13,12 +13,12 @@ import { InputError } from '../../protocol/errors';
 import { formatList, plural } from '../../protocol/format';
 import type { LayerSettings } from '../../protocol/quantize';
 import type { QuantizeStep } from '../../protocol/recipe';
+import { checkNotQuantized, openSource, type Source } from '../running/source';
 import { chooseFormat, type Choice } from './formats/choose';
 import { safetensorsWriter } from './formats/safetensors';
 import type { Adjust, Writer } from './formats/types';
 import { LAYER_OPTIONS, QUANTIZE_OPTIONS, type QuantizeParameters } from './options';
 import { applyRules, isLikeFit, unmatchedError } from './rules';
-import { checkNotQuantized, openSource, type Source } from './source';
 
 export interface Entry {
   layer: Layer;

@@ -41,7 +41,7 @@ export function matchLayers(layers: Layer[], pattern: string): Layer[] {
   );
 }
 
-export function unmatchedError({ match }: LayerRule, layers: Layer[]): InputError {
+export function unmatchedError({ match }: Pick<LayerRule, 'match'>, layers: Layer[]): InputError {
   const nearest = closest(
     match,
     layers.map(({ module }) => module),

@@ -8,6 +8,7 @@ import type { Checkpoint } from '../../checkpoint/types';
 import type { Context } from '../../compute/context';
 import { hasRuntime } from '../../compute/runtime';
 import { sum } from '../../compute/spans';
+import { madeUpFeeds, takesSmallInputs } from '../../graph/madeUp';
 import { parameterError } from '../../methods/parameters';
 import { addLoss, NO_LOSS, relativeError } from '../../methods/quantize/grid/band';
 import type { Learned } from '../../methods/quantize/learned/course';
@@ -98,8 +99,7 @@ async function tryOut(
     );
     return {};
   }
-  const { loadResult, madeUpFeeds, measureAccuracy, measureLatency, takesSmallInputs } =
-    await import('../running/trial');
+  const { loadResult, measureAccuracy, measureLatency } = await import('../running/trial');
   let latency: QuantizeReport['latency'];
   if (container === 'onnx') {
     const examples = test ?? calibration;

@@ -2,13 +2,15 @@
 import { isDeepStrictEqual } from 'node:util';
 import { isRecord } from '../../checkpoint/files';
 import { resolveValue } from '../../methods/parameters';
-import { MERGE_METHODS, QUANTIZE_METHODS } from '../../methods/registry';
+import { MERGE_METHODS, QUANTIZE_METHODS, reworkMethods } from '../../methods/registry';
 import { InputError } from '../../protocol/errors';
 import type { MethodInfo, ParameterSpec } from '../../protocol/methods';
+import { REWORK_KINDS, type ReworkKind } from '../../protocol/recipe';
 import { countsBase } from '../merge/choice';
 import { optionsOf } from '../merge/options';
 import { forOneTensor } from '../merge/settings';
 import { LAYER_OPTIONS, QUANTIZE_OPTIONS } from '../quantize/options';
+import { specsOf } from '../rework/options';
 import { EVALUATION_OPTIONS } from '../running/options';
 import { valueAt } from './document';
 import type { Dialect, Path } from './keys';
@@ -113,10 +115,20 @@ function quantizePlaces(contents: unknown, step: Path): Declared {
   };
 }
 
+function reworkPlaces(contents: unknown, step: Path, kind: ReworkKind): Declared {
+  const [path, methods] = [[...step, kind, 'method'], reworkMethods(kind)];
+  const used = methods.find(({ id }) => id === valueAt(contents, path));
+  return {
+    methods: [{ path, methods }],
+    parameters: used ? [plainPlace([...step, kind], used.id, specsOf(used))] : [],
+  };
+}
+
 export function declaredIn(contents: unknown, dialect: Dialect): Declared {
   if (dialect === 'mergekit') return mergePlaces(contents, [], dialect);
   const steps = itemsAt(contents, ['steps']).flatMap((step): Declared[] => [
     mergePlaces(contents, [...step, 'merge'], dialect),
+    ...REWORK_KINDS.map((kind) => reworkPlaces(contents, step, kind)),
     quantizePlaces(contents, [...step, 'quantize']),
     {
       methods: [],

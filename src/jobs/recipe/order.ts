@@ -1,33 +1,63 @@
 import { InputError } from '../../protocol/errors';
-import type { EvaluateStep, MergeStep, QuantizeStep, Recipe } from '../../protocol/recipe';
+import {
+  reworkIn,
+  type EvaluateStep,
+  type MergeStep,
+  type QuantizeStep,
+  type Recipe,
+  type ReworkKind,
+  type ReworkStep,
+  type Step,
+} from '../../protocol/recipe';
 
-export type OrderedSteps = { evaluations: EvaluateStep[] } & (
-  | { merge: MergeStep; quantize?: QuantizeStep }
-  | { merge?: undefined; quantize: QuantizeStep & { model: string } }
-);
+export type WritingStep =
+  | { kind: 'merge'; step: MergeStep }
+  | { kind: 'quantize'; step: QuantizeStep }
+  | { kind: ReworkKind; step: ReworkStep };
 
-/** Each step takes the result of the one before: a merge, a quantization or both, then evaluations. */
-export function orderOfSteps({ steps }: Recipe): OrderedSteps {
-  const kinds = steps.map(({ merge, quantize }) =>
-    merge ? 'merge' : quantize ? 'quantize' : 'evaluate',
+export interface OrderedSteps {
+  /** At least one. Each takes the result of the one before. */
+  writing: WritingStep[];
+  /** The model that the first starts from, unless that is a merge. */
+  model?: string;
+  evaluations: EvaluateStep[];
+}
+
+function writingIn(step: Step): WritingStep | undefined {
+  if (step.merge) return { kind: 'merge', step: step.merge };
+  return step.quantize ? { kind: 'quantize', step: step.quantize } : reworkIn(step);
+}
+
+function checkTakesResult({ kind, step }: WritingStep, earlier: WritingStep): void {
+  if (kind === 'merge' || step.model === undefined) return;
+  const lost = earlier.kind === 'merge' ? 'the merge' : `the result of the ${earlier.kind} step`;
+  // A distillation takes two models, and the earlier result is whichever it does not name.
+  if (kind === 'distill' && step.student === undefined) return;
+  throw new InputError(
+    'The recipe',
+    `Its ${kind} step names ${kind === 'distill' ? 'both a teacher and a student' : 'a model'}, so ${lost} would be lost.`,
+    kind === 'distill' ? 'Remove one of them.' : `Remove "model" to ${kind} ${lost}.`,
   );
-  if (!/^(merge(,quantize)?|quantize)(,evaluate)*$/.test(kinds.join()))
+}
+
+export function orderOfSteps({ steps }: Recipe): OrderedSteps {
+  const kinds = steps.map((step) => writingIn(step)?.kind ?? 'evaluate');
+  const writing = steps.flatMap((step) => writingIn(step) ?? []);
+  const order = /^(merge,)?((prune|distill|adapt),)*(quantize,)?(evaluate,)*$/;
+  if (writing.length === 0 || !order.test(`${kinds.join()},`))
     throw new InputError(
       'The recipe',
       `Its steps are ${kinds.join(', ') || 'missing'}.`,
-      'Give a merge, a quantize step or both, in that order, and then any evaluate steps.',
+      'Give at least one step that writes a model, in this order: a merge; any prune, distill and adapt steps; a quantize step; and any evaluate steps.',
     );
-  const [{ merge }] = steps;
-  const quantize = steps.find((step) => step.quantize)?.quantize;
-  const evaluations = steps.flatMap(({ evaluate }) => evaluate ?? []);
-  if (merge && quantize?.model !== undefined)
+  writing.slice(1).forEach((each, at) => checkTakesResult(each, writing[at]));
+  const [first] = writing;
+  const model = first.kind === 'merge' ? undefined : first.step.model;
+  if (first.kind !== 'merge' && model === undefined)
     throw new InputError(
       'The recipe',
-      'Its quantize step names a model, so the merge would be lost.',
-      'Remove "model" to quantize the merge.',
+      `Its ${first.kind} step names no model.`,
+      'Add "model" to it.',
     );
-  if (merge) return { merge, quantize, evaluations };
-  if (quantize?.model === undefined)
-    throw new InputError('The recipe', 'Its quantize step names no model.', 'Add "model" to it.');
-  return { quantize: { ...quantize, model: quantize.model }, evaluations };
+  return { writing, model, evaluations: steps.flatMap(({ evaluate }) => evaluate ?? []) };
 }

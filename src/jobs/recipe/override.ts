@@ -1,11 +1,15 @@
-import { findMergeMethod, findQuantizeMethod } from '../../methods/registry';
+import { findMergeMethod, findQuantizeMethod, findReworkMethod } from '../../methods/registry';
 import type { ParameterSpec, ParameterValues } from '../../protocol/methods';
 import type { Recipe, Step } from '../../protocol/recipe';
+import { reworkIn } from '../../protocol/recipe';
 import { MERGE_DATA_OPTIONS, MERGE_OPTIONS } from '../merge/options';
 import { LAYER_OPTIONS, QUANTIZE_OPTIONS } from '../quantize/options';
+import { specsOf } from '../rework/options';
 import { EVALUATION_OPTIONS } from '../running/options';
 
-function specsOf({ merge, quantize }: Step): ParameterSpec[] {
+function specsIn(step: Step): ParameterSpec[] {
+  const [{ merge, quantize }, rework] = [step, reworkIn(step)];
+  if (rework) return specsOf(findReworkMethod(rework.kind, rework.step.method));
   if (merge)
     return [...findMergeMethod(merge.method).parameters, ...MERGE_OPTIONS, ...MERGE_DATA_OPTIONS];
   if (!quantize) return EVALUATION_OPTIONS;
@@ -20,12 +24,12 @@ function specsOf({ merge, quantize }: Step): ParameterSpec[] {
 /** Sets each parameter in the steps that have it. One that none has goes to the first, which refuses it. */
 export function overrideParameters({ steps }: Recipe, values: ParameterValues): void {
   for (const [name, value] of Object.entries(values)) {
-    const having = steps.filter((step) => specsOf(step).some((spec) => spec.name === name));
-    for (const { merge, quantize, evaluate } of having.length > 0 ? having : steps.slice(0, 1)) {
-      const step = merge ?? quantize ?? evaluate;
+    const having = steps.filter((step) => specsIn(step).some((spec) => spec.name === name));
+    for (const each of having.length > 0 ? having : steps.slice(0, 1)) {
+      const step = each.merge ?? each.quantize ?? each.evaluate ?? reworkIn(each)?.step;
       if (step) step.parameters = { ...step.parameters, [name]: value };
       // It holds for every expert and slice, whatever the recipe gave each.
-      const { experts = [], slices = [] } = merge ?? {};
+      const { experts = [], slices = [] } = each.merge ?? {};
       for (const { parameters = {} } of [
         ...experts,
         ...slices,

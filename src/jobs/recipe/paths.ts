@@ -2,7 +2,8 @@ import { existsSync } from 'node:fs';
 
 import { resolve } from 'node:path';
 import { resolveReference, withHome } from '../../checkpoint/reference';
-import type { Settings } from '../../protocol/methods';
+import { REWORK_METHODS } from '../../methods/registry';
+import type { ParameterSpec, Settings } from '../../protocol/methods';
 import type {
   LayerRule,
   MergeStep,
@@ -11,6 +12,7 @@ import type {
   TokenizerSettings,
   TokenSource,
 } from '../../protocol/recipe';
+import { reworkIn, type ReworkStep } from '../../protocol/recipe';
 import { withSliceExperts } from '../merge/choice';
 
 function inOneOrder({ match, ...settings }: LayerRule): LayerRule {
@@ -49,13 +51,20 @@ export function resolvePaths(recipe: Recipe, folders: string[]): Recipe {
   };
   const findIfGiven = (path?: string): string | undefined => path && find(path);
   const findModel = (model: string): string => resolveReference(model, folders);
-  const withPaths = <Values extends Settings>(parameters?: Values): Values | undefined => {
-    const found = Object.entries({ graph: find, reuse: find, start_model: findModel }).flatMap(
-      ([name, resolveOne]) => {
-        const value = parameters?.[name];
-        return typeof value === 'string' ? [[name, resolveOne(value)] as const] : [];
-      },
+  const withPaths = <Values extends Settings>(
+    parameters?: Values,
+    specs: ParameterSpec[] = [],
+  ): Values | undefined => {
+    const declared = specs.flatMap(({ name, path }) =>
+      path ? [[name, path === 'model' ? findModel : find] as const] : [],
     );
+    const found = [
+      ...Object.entries({ graph: find, reuse: find, start_model: findModel }),
+      ...declared,
+    ].flatMap(([name, resolveOne]) => {
+      const value = parameters?.[name];
+      return typeof value === 'string' ? [[name, resolveOne(value)] as const] : [];
+    });
     return parameters && { ...parameters, ...Object.fromEntries(found) };
   };
 
@@ -93,8 +102,29 @@ export function resolvePaths(recipe: Recipe, folders: string[]): Recipe {
       chat_template,
     });
 
+  const resolveRework = ({
+    model,
+    student,
+    method,
+    data,
+    test_data: testData,
+    parameters,
+    layers,
+  }: ReworkStep): ReworkStep => ({
+    model: model && findModel(model),
+    student: student && findModel(student),
+    method,
+    data: findIfGiven(data),
+    test_data: findIfGiven(testData),
+    parameters: withPaths(parameters, REWORK_METHODS.find(({ id }) => id === method)?.parameters),
+    layers: layers?.map(inOneOrder),
+  });
+
   // Written out in one order, so that equal recipes are recorded as equal bytes.
-  const steps = recipe.steps.map(({ merge, quantize, evaluate }): Step => {
+  const steps = recipe.steps.map((step): Step => {
+    const { merge, quantize, evaluate } = step;
+    const rework = reworkIn(step);
+    if (rework) return { [rework.kind]: resolveRework(rework.step) };
     if (merge) return { merge: resolveMerge(merge) };
     if (quantize) {
       const { model, method, data, test_data: testData, parameters, layers } = quantize;

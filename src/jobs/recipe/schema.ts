@@ -50,10 +50,12 @@ const merge = z
     error: 'Expected at least one expert',
   });
 
+const match = z
+  .union([z.string().min(1), z.number().transform(String)], { error: 'Expected text' })
+  .describe('The name or module of some layers; * matches anything.');
+
 const rule = z.strictObject({
-  match: z
-    .union([z.string().min(1), z.number().transform(String)], { error: 'Expected text' })
-    .describe('The name or module of some layers; * matches anything.'),
+  match,
   keep: z.boolean().optional().describe('Leave them in float.'),
   method: z.string().optional().describe('Another method for them.'),
   bits: z.number().optional(),
@@ -64,7 +66,7 @@ const rule = z.strictObject({
 });
 
 const quantize = z.strictObject({
-  model: path.optional().describe(`Left out after a merge. ${MODEL_HELP}`),
+  model: path.optional().describe(`Left out after another step. ${MODEL_HELP}`),
   method: z.string().describe('How the weights are rounded.'),
   data: path
     .optional()
@@ -72,6 +74,37 @@ const quantize = z.strictObject({
   test_data: testData,
   parameters,
   layers: optional(z.array(rule), 'Settings for some layers. Later rules win.'),
+});
+
+const rework = z.strictObject({
+  model: path.optional().describe(`Left out after another step. ${MODEL_HELP}`),
+  method: z.string().describe('How it is done.'),
+  data: path
+    .optional()
+    .describe('Examples to learn from. Without test_data, half are kept for accuracy.'),
+  test_data: testData,
+  parameters,
+});
+
+const sparsityRule = z.strictObject({
+  match,
+  keep: z.boolean().optional().describe('Leave them whole.'),
+  sparsity: z.number().optional().describe('The share of their weights or channels that goes.'),
+});
+
+const prune = rework.extend({
+  layers: optional(z.array(sparsityRule), 'Sparsities for some layers. Later rules win.'),
+});
+
+const distill = rework.extend({
+  model: path
+    .optional()
+    .describe(
+      `The teacher. After a prune step, by default the model that was pruned. ${MODEL_HELP}`,
+    ),
+  student: path
+    .optional()
+    .describe('By default the result of the step before, or else a narrowed copy of the teacher.'),
 });
 
 const evaluate = z.strictObject({
@@ -83,13 +116,18 @@ const evaluate = z.strictObject({
 const step = z
   .strictObject({
     merge: merge.optional().describe('Merges models.'),
+    prune: prune.optional().describe('Zeroes weights, or removes channels.'),
+    distill: distill.optional().describe('Trains a smaller model to answer as a larger one does.'),
+    adapt: rework
+      .optional()
+      .describe('Trains a model further, or changes it as a small one changed.'),
     quantize: quantize
       .optional()
-      .describe('Rounds a model, or the merge before it, to fewer bits.'),
+      .describe('Rounds a model, or the result of the step before, to fewer bits.'),
     evaluate: evaluate.optional().describe('Scores the result of the steps before it.'),
   })
   .refine((kinds) => Object.keys(kinds).length === 1, {
-    error: 'Expected one of merge, quantize and evaluate',
+    error: 'Expected one of merge, prune, distill, adapt, quantize and evaluate',
   });
 
 export const recipeSchema: z.ZodType<Recipe> = z.strictObject({
@@ -98,5 +136,7 @@ export const recipeSchema: z.ZodType<Recipe> = z.strictObject({
   steps: z
     .array(step)
     .min(1, { error: 'Expected a step' })
-    .describe('A merge, a quantize step or both, and then any evaluate steps.'),
+    .describe(
+      'In this order: a merge; prune, distill and adapt steps; a quantize step; evaluate steps.',
+    ),
 });

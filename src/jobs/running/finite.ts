@@ -1,4 +1,4 @@
-// Refuses weights that no grid can hold, before any work is spent on them.
+// Refuses weights that are not finite, before any work is spent on them.
 import { mapConcurrently, runOn, type Context } from '../../compute/context';
 import { SLICE, split, sum, whole } from '../../compute/spans';
 import { sourceIn } from '../../methods/model/layers';
@@ -14,7 +14,7 @@ export function nonFiniteError({ checkpoint, folds }: Model, layers: Layer[]): I
   return new InputError(
     checkpoint.path,
     problem,
-    'Repair the model, or keep those layers in float.',
+    'Repair the model, or keep those layers as they are.',
   );
 }
 

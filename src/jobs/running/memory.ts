@@ -36,3 +36,13 @@ export function checkMemory(model: Checkpoint, copies: number): void {
     `${needed > memoryLimit() ? 'Raise the memory limit' : 'Use a larger machine'}. Inspecting and merging without data need no such memory.`,
   );
 }
+
+/** For what a method holds besides the weights. */
+export function checkRoom(path: string, bytes = 0): void {
+  if (bytes > availableMemory())
+    throw new InputError(
+      path,
+      `Training on that many examples needs about ${formatBytes(bytes)} of memory, and ${formatBytes(availableMemory())} is available.`,
+      'Lower samples or batch_size.',
+    );
+}

@@ -83,3 +83,11 @@ export const TUNING_SAMPLES: ParameterSpec = {
   min: 1,
   default: 256,
 };
+
+export const TEST_SAMPLES: ParameterSpec = {
+  name: 'test_samples',
+  help: 'The most examples to measure accuracy on; 0 measures none.',
+  type: 'integer',
+  min: 0,
+  default: 1000,
+};

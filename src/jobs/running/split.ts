@@ -15,18 +15,22 @@ export interface Split {
 interface Splitting {
   step: { data?: string; test_data?: string };
   runnable?: Runnable;
+  /** Models that will be fed the same batches. */
+  others?: Runnable[];
   parameters: RunOptions & { test_samples: number };
 }
 
 /** Of `data`, the half that is not learned from serves as the test, unless there is `test_data`. */
 export async function openExamples(
-  { step, runnable, parameters }: Splitting,
+  { step, runnable, others, parameters }: Splitting,
   learns: boolean,
   seed: number,
 ): Promise<Split> {
   const open = async (path?: string): Promise<Examples | undefined> => {
     const data =
-      runnable && path !== undefined ? await openDataFor(runnable, path, parameters) : undefined;
+      runnable && path !== undefined
+        ? await openDataFor(runnable, path, parameters, others)
+        : undefined;
     return data && { data, indices: allOf(data.size) };
   };
   const [calibration, test] = [await open(step.data), await open(step.test_data)];

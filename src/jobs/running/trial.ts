@@ -3,14 +3,12 @@ import { basename } from 'node:path';
 import { openCheckpoint } from '../../checkpoint/open';
 import { floatView } from '../../checkpoint/quantized';
 import type { Context } from '../../compute/context';
-import { elementCount } from '../../compute/dtypes';
 import { pause } from '../../compute/pause';
 import type { Examples } from '../../data/batches';
 import type { Predictor } from '../../evaluate/predict';
 import { spread } from '../../evaluate/samples';
-import { ELEMENT_TYPES } from '../../graph/elementTypes';
 import { Session } from '../../graph/session';
-import type { Feeds, HostTensor, Port } from '../../graph/types';
+import type { Feeds } from '../../graph/types';
 import { readFloats } from '../../graph/weights';
 import type { AccuracyReport } from '../../protocol/accuracy';
 import { CancelledError, InputError, messageOf } from '../../protocol/errors';
@@ -19,37 +17,8 @@ import type { Latency } from '../../protocol/quantize';
 import { predictorOf, type Runnable } from './runnable';
 import { scoreOn } from './scoring';
 
-const USUAL_TOKENS = 64;
-const USUAL_SIDE = 224;
 const WARM_UP_RUNS = 2;
 const [FEWEST_RUNS, MOST_RUNS, ENOUGH_MS] = [5, 50, 500];
-
-/** A graph may declare any size, and nobody asked for it to be run. */
-const LARGEST_MADE_UP_INPUT = 1 << 22;
-
-function usualShape({ shape: declared = [] }: Port): number[] {
-  const open = declared.length === 4 ? [1, 3, USUAL_SIDE, USUAL_SIDE] : [1, USUAL_TOKENS];
-  return declared.map((size, axis) => (typeof size === 'number' ? size : (open[axis] ?? 1)));
-}
-
-export function takesSmallInputs({ inputs }: Runnable): boolean {
-  return inputs.every((port) => elementCount(usualShape(port)) <= LARGEST_MADE_UP_INPUT);
-}
-
-/** One example of ones, with usual sizes where the graph leaves them open. */
-export function madeUpFeeds({ inputs }: Runnable): Feeds {
-  const tensorOf = (port: Port): HostTensor => {
-    const [{ type }, shape] = [port, usualShape(port)];
-    const { Data } = ELEMENT_TYPES[type];
-    const data = new Data(
-      new ArrayBuffer(elementCount(shape) * new Data(new ArrayBuffer(0)).BYTES_PER_ELEMENT),
-    );
-    if (data instanceof BigInt64Array || data instanceof BigUint64Array) data.fill(1n);
-    else data.fill(1);
-    return { type, shape, data };
-  };
-  return Object.fromEntries(inputs.map((port) => [port.name, tensorOf(port)]));
-}
 
 /** Some graphs load, and fail only once the runtime has fused their nodes; so `feeds` are run too. */
 export async function loadResult(
@@ -69,7 +38,7 @@ export async function loadResult(
     const reason = messageOf(error).replaceAll(file, basename(file)).trim();
     throw new InputError(
       source.checkpoint.path,
-      `onnxruntime cannot run its quantized form, so nothing was written: ${reason}`,
+      `onnxruntime cannot run what was made of it, so nothing was written: ${reason}`,
       'Check that it runs the float model; if so, choose another format or keep the layer named.',
     );
   }
@@ -124,32 +93,35 @@ export async function measureLatency(
   }
 }
 
+/** A written safetensors model runs in the graph of `host`, which it was made from. */
+export async function writtenPredictor(output: string, host: Runnable): Promise<Predictor> {
+  const written = await openCheckpoint(output);
+  if (written.format === 'onnx')
+    return {
+      ...predictorOf(host),
+      path: output,
+      start: (threads) => Session.ofFile(written.path, threads),
+    };
+  const { byName } = floatView(written);
+  const predictor = predictorOf(host, ({ name }) => {
+    const tensor = byName.get(name);
+    if (!tensor) throw new Error(`The output lacks "${name}".`);
+    return readFloats(tensor);
+  });
+  return { ...predictor, path: output };
+}
+
 export async function measureAccuracy(
   output: string,
   source: Runnable,
   test: Examples,
   most: number,
   context: Context,
+  host = source,
 ): Promise<AccuracyReport> {
-  const written = await openCheckpoint(output);
-  const reference = predictorOf(source);
-  let result: Predictor = {
-    ...reference,
-    path: output,
-    start: (threads) => Session.ofFile(written.path, threads),
-  };
-  if (written.format === 'safetensors') {
-    const { byName } = floatView(written);
-    const start = predictorOf(source, ({ name }) => {
-      const tensor = byName.get(name);
-      if (!tensor) throw new Error(`The output lacks "${name}".`);
-      return readFloats(tensor);
-    }).start;
-    result = { ...result, start };
-  }
   return scoreOn(
     source,
-    [result, reference],
+    [await writtenPredictor(output, host), predictorOf(source)],
     { ...test, indices: spread(test.indices, most) },
     context,
   );

@@ -25,20 +25,24 @@ export function takesImages({ inputs }: Graph): boolean {
 /** Of the bytes of photographs. */
 const USUAL_PIXEL = { mean: 115, deviation: 58 };
 
-/** Channels, height and width. */
-export function imageOf({ graph, settings, path }: Trainee, side?: number): number[] {
+/** Channels, height and width, as far as they are stated. */
+export function declaredImage({ graph, settings }: Trainee, side?: number): (number | undefined)[] {
   const [port] = graph.inputs;
   const { config } = settings;
   const timmSize = isRecord(config?.pretrained_cfg) ? config.pretrained_cfg.input_size : undefined;
   const size = side === undefined ? declaredSize(settings) : square(side);
-  const image = [
+  return [
     fixedSize(port, 1) ?? countIn(config, 'num_channels') ?? (Number([timmSize].flat()[0]) || 3),
     fixedSize(port, 2) ?? size?.height,
     fixedSize(port, 3) ?? size?.width,
   ];
+}
+
+export function imageOf(trainee: Trainee, side?: number): number[] {
+  const image = declaredImage(trainee, side);
   if (image.every((each) => each !== undefined)) return image;
   throw new InputError(
-    path,
+    trainee.path,
     'It does not say how large its images are.',
     'Set image_size, or put its preprocessor_config.json beside it.',
   );

@@ -6,6 +6,7 @@ import type { Objective } from '../../graph/autodiff';
 import { floatTensor } from '../../graph/builder';
 import type { Feeds, Graph, HostTensor, Value } from '../../graph/types';
 import { Wiring } from '../../graph/wiring';
+import { InputError } from '../../protocol/errors';
 import { CROSS_ENTROPY_SLACK, crossEntropy, labelTensor } from '../../train/losses';
 import type { Trainee } from './trainee';
 
@@ -33,7 +34,7 @@ export interface Supervision {
   yardstick: number;
 }
 
-export function byLabels({ graph }: Trainee, batches: Batch[]): Supervision {
+export function byLabels({ graph }: Pick<Trainee, 'graph'>, batches: Batch[]): Supervision {
   return {
     objective: (builder) => crossEntropy(builder, logitsOf(graph), builder.input(LABELS, 'int64')),
     feeds: batches.map(({ feeds, labels = new Int32Array() }) => ({
@@ -97,4 +98,13 @@ export function meanProbabilities(batch: Batch, logits: HostTensor, temperature 
     (data as Float32Array).map((x, place) => (real[Math.floor(place / shape[1])] ? x / count : 0)),
     shape,
   );
+}
+
+export function checkHasClasses(trainee: Trainee, title: string): void {
+  if (!hasClasses(trainee))
+    throw new InputError(
+      trainee.path,
+      `${title} needs a loss on classes, and it has no such head.`,
+      'Use a classifier or a language model. If it is one, set task.',
+    );
 }

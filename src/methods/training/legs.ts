@@ -1,17 +1,16 @@
-// Fine-tunes a whole model by SGD in a few legs, so that an interrupted run loses at most one.
+// Fine-tunes a whole model leg by leg, and measures it after each.
 import type { Context } from '../../compute/context';
 import { pause } from '../../compute/pause';
-import { randomFrom, reshuffled, seedFor } from '../../compute/random';
-import { split, whole } from '../../compute/spans';
+import { reshuffled } from '../../compute/random';
 import { blaming, Session } from '../../graph/session';
 import type { Feeds, Graph, Value, Weights } from '../../graph/types';
 import { train, type Training } from '../../train/loop';
 import { thinned, type LossMeter } from '../../train/meter';
 import { sgd, type Optimiser } from '../../train/optimisers';
 import type { Points } from '../charts';
-import { entriesOf, weightsIn, type Stage } from '../learning';
+import { type Stage } from '../learning';
+import { inLegs, Ledger } from './ledger';
 
-export const LEGS = 4;
 const MOMENTUM = 0.9;
 
 export interface Journey<Measure> extends Pick<
@@ -23,7 +22,9 @@ export interface Journey<Measure> extends Pick<
   title: string;
   seed: number;
   trainable: Value[];
-  nesterov?: boolean;
+  legs?: number;
+  /** By default SGD with momentum. */
+  optimiser?: 'nesterov' | 'adam';
   rateOf(weight: Value, step: number): number;
   /** For a weight whose gradient is changed before the update. */
   wrap?(weight: Value, optimiser: Optimiser): Optimiser | undefined;
@@ -49,55 +50,57 @@ export async function trainInLegs<Measure>(
   meter: LossMeter,
   context: Context,
 ): Promise<Travelled<Measure>> {
-  const { trainable, steps, nesterov, work } = journey;
-  const weights = new Map(journey.weights);
-  let velocities: Weights = new Map(
-    trainable.map((name) => [name, new Float32Array(weights.get(name)?.length ?? 0)]),
+  const ledger = new Ledger();
+  const moving = ledger.adopt(
+    'weight',
+    new Map([...journey.weights].filter(([name]) => journey.trainable.includes(name))),
   );
-  const [losses, measures]: [number[], Travelled<Measure>['measures']] = [[], []];
+  const weights = new Map([...journey.weights, ...moving]);
+  const optimiserFor = (name: Value): Optimiser => {
+    const optimiser =
+      journey.optimiser === 'adam'
+        ? ledger.adam(name)
+        : ledger.sgd(name, { momentum: MOMENTUM, nesterov: journey.optimiser === 'nesterov' });
+    return journey.wrap?.(name, optimiser) ?? optimiser;
+  };
   meter.begin(journey.title, ['Loss']);
-  for (const [leg, { start, count }] of [
-    ...split(whole(steps), Math.ceil(steps / LEGS)),
-  ].entries()) {
-    const part = await stage(
-      `${journey.name}-${leg}`,
-      async () => {
-        const random = randomFrom(seedFor(journey.seed, 'leg', leg));
-        const order = reshuffled(await journey.feeds(leg, weights, random), random);
-        const trained = await train(
-          {
-            ...journey,
-            weights,
-            steps: count,
-            *batches() {
-              const feeds = order.next().value;
-              yield { ...feeds, ...journey.draw?.(feeds, random) };
-            },
-            optimiser: sgd(),
-            optimiserFor(name) {
-              const optimiser = sgd({ momentum: MOMENTUM, nesterov }, velocities.get(name));
-              return journey.wrap?.(name, optimiser) ?? optimiser;
-            },
-            schedule: { rate: 1 },
-            rateFor: (name, step) => journey.rateOf(name, start + step),
-            onLoss: (loss) => meter.record([loss], work),
+  const legs = await inLegs(
+    journey,
+    ledger,
+    stage,
+    meter,
+    async ({ start, count }, random, leg) => {
+      const order = reshuffled(await journey.feeds(leg, weights, random), random);
+      const trained = await train(
+        {
+          ...journey,
+          weights,
+          steps: count,
+          *batches() {
+            const feeds = order.next().value;
+            yield { ...feeds, ...journey.draw?.(feeds, random) };
           },
-          context,
-        );
-        const moved = new Map([...trained.weights].filter(([name]) => velocities.has(name)));
-        return {
-          facts: { losses: trained.losses, measure: await journey.measure(trained.weights) },
-          entries: [...entriesOf(moved, 'weight:'), ...entriesOf(velocities, 'velocity:')],
-        };
-      },
-      () => meter.skip(count * work),
-    );
-    for (const [name, values] of weightsIn(part, trainable, 'weight:')) weights.set(name, values);
-    velocities = weightsIn(part, trainable, 'velocity:');
-    for (const loss of part.facts.losses) losses.push(loss);
-    measures.push({ step: start + count, measure: part.facts.measure });
-  }
-  return { weights, losses: thinned(losses), measures };
+          optimiser: sgd(),
+          optimiserFor,
+          schedule: { rate: 1 },
+          rateFor: (name, step) => journey.rateOf(name, start + step),
+          onLoss: (loss) => meter.record([loss], journey.work),
+        },
+        context,
+      );
+      for (const [name, values] of trained.weights) moving.get(name)?.set(values);
+      return {
+        step: start + count,
+        losses: trained.losses,
+        measure: await journey.measure(weights),
+      };
+    },
+  );
+  return {
+    weights,
+    losses: thinned(legs.flatMap(({ losses }) => losses)),
+    measures: legs.map(({ step, measure }) => ({ step, measure })),
+  };
 }
 
 /** These values of a graph with these weights, for each batch. */

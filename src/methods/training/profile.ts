@@ -7,11 +7,10 @@ import { spread } from '../../evaluate/samples';
 import { segmentsOf } from '../../graph/cutting';
 import { blaming, Session } from '../../graph/session';
 import type { Feeds, Value } from '../../graph/types';
-import { floatsOf } from '../../graph/weights';
-import { productsOf, sourceIn } from '../model/layers';
+import { productsOf } from '../model/layers';
 import { widthOf } from '../model/layout';
 import type { Layer } from '../model/types';
-import type { Trainee } from './trainee';
+import { sampleFeeds, weightsOf, type Trainee } from './trainee';
 
 /** What else is done to each of a layer's inputs and outputs takes as long as this many multiplications. */
 const PER_ELEMENT = 150;
@@ -26,11 +25,12 @@ export class Profile {
 
   /** It knows the inputs and outputs of all layers and blocks, and the values in `wanted`. */
   static async of(
-    { model, graph, path }: Trainee,
+    trainee: Trainee,
     feeds: Feeds,
     context: Context,
     wanted: Value[] = [],
   ): Promise<Profile> {
+    const { model, graph, path } = trainee;
     const uses = model.layers.flatMap(productsOf);
     const cuts = segmentsOf(graph).flatMap(({ input, output }) => [input, output]);
     const values = [
@@ -50,11 +50,8 @@ export class Profile {
       ],
       outputs: values.map((value) => ({ name: shapeName(value), type: 'int64' as const })),
     };
-    const weights = [...graph.weights.keys()].map(
-      (x) => [x, floatsOf(sourceIn(model, x))] as const,
-    );
     const found = await blaming(path, async () =>
-      (await Session.ofGraph(measuring, new Map(weights), context.pool.size)).use((session) =>
+      (await Session.ofGraph(measuring, weightsOf(trainee), context.pool.size)).use((session) =>
         session.run(feeds),
       ),
     );
@@ -75,6 +72,11 @@ export class Profile {
     return Profile.of(trainee, batches[batches.length >> 1].feeds, context, wanted);
   }
 
+  /** On two examples, so that the batch's axis is not taken for another. They are made up if need be. */
+  static async ofSample(trainee: Trainee, context: Context, wanted?: Value[]): Promise<Profile> {
+    return Profile.of(trainee, await sampleFeeds(trainee, 2), context, wanted);
+  }
+
   /** The most elements that one example has in any value. */
   largest(): number {
     return Math.max(...[...this.shapes.keys()].map((value) => this.sizeOf(value)));
@@ -89,7 +91,14 @@ export class Profile {
     return elementCount(this.shapeOf(value)) / this.examples;
   }
 
-  /** Of one example's forward pass through these layers. */
+  /** Exactly those of one example in these layers, as they are or in other shapes. */
+  multiplyAdds(layers: Layer[], shapes?: Map<Value, number[]>): number {
+    const positionsOf = (layer: Layer): number =>
+      sum(productsOf(layer).map(({ output }) => this.sizeOf(output))) / layer.channels;
+    return sum(layers.map((x) => positionsOf(x) * elementCount(shapes?.get(x.name) ?? x.shape)));
+  }
+
+  /** For estimates: one example's forward pass through these layers, with what goes with it. */
   multiplications(layers: Layer[]): number {
     return sum(
       layers.flatMap((layer) =>

@@ -2,12 +2,17 @@
 import { batchesOf, mixed, type Examples } from '../../data/batches';
 import type { Batch, DataTarget } from '../../data/types';
 import { spread } from '../../evaluate/samples';
-import type { Graph } from '../../graph/types';
+import { madeUpFeeds, takesSmallInputs } from '../../graph/madeUp';
+import type { Feeds, Graph, Value, Weights } from '../../graph/types';
+import { floatsOf } from '../../graph/weights';
+import { nestedNodes } from '../../graph/wiring';
 import { InputError } from '../../protocol/errors';
 import { plural } from '../../protocol/format';
 import { total } from '../../train/losses';
 import { gradientGraph } from '../../train/slopes';
+import { sourceIn } from '../model/layers';
 import type { Layer, Model } from '../model/types';
+import { declaredImage, takesImages } from './images';
 
 export interface Trainee {
   model: Model;
@@ -77,4 +82,49 @@ export function checkTrainable(
       ),
     sources: layers.map(({ name }) => name),
   });
+}
+
+/** Read anew with each call. */
+export function weightsOf({ model, graph }: Trainee): Weights {
+  return new Map([...graph.weights.keys()].map((name) => [name, floatsOf(sourceIn(model, name))]));
+}
+
+export function valuesIn(weights: Weights, name: Value): Float32Array {
+  const values = weights.get(name);
+  if (!values) throw new Error(`There is no weight "${name}".`);
+  return values;
+}
+
+/** A batch of at most `count` examples, which are made up where there are none. */
+export async function sampleFeeds(trainee: Trainee, count: number): Promise<Feeds> {
+  const { examples, graph } = trainee;
+  if (examples) {
+    const batches = await batchesOf(
+      { ...examples, indices: spread(examples.indices, count) },
+      count,
+    );
+    return batches[0].feeds;
+  }
+  const image = takesImages(graph) ? declaredImage(trainee) : [];
+  const inputs = graph.inputs.map((port) => ({
+    ...port,
+    shape: port.shape?.map((size, axis) =>
+      typeof size === 'number' ? size : ([count, ...image][axis] ?? size),
+    ),
+  }));
+  if (takesSmallInputs({ inputs })) return madeUpFeeds({ inputs });
+  throw new InputError(trainee.path, 'Its inputs are too large to make up.', 'Give --data.');
+}
+
+export function checkNoControlFlow(
+  { graph, path }: Pick<Trainee, 'graph' | 'path'>,
+  title: string,
+): void {
+  const branching = graph.nodes.find((node) => nestedNodes(node).length > 0);
+  if (branching)
+    throw new InputError(
+      path,
+      `Its graph has the operator ${branching.op}, and ${title} cannot look inside it.`,
+      'Use the safetensors model, or an export without control flow.',
+    );
 }

@@ -137,9 +137,12 @@ async function reviewMerge(step: MergeStep, locator: Locator): Promise<RecipeRev
 async function reviewModels(recipe: Recipe, locator: Locator): Promise<RecipeReview> {
   let review: RecipeReview = { diagnostics: [] };
   const failure = await failureOf(async () => {
-    const { merge, quantize } = orderOfSteps(recipe);
-    if (merge) review = await reviewMerge(merge, locator);
-    else await openModel(quantize.model);
+    const {
+      writing: [first],
+      model,
+    } = orderOfSteps(recipe);
+    if (first.kind === 'merge') review = await reviewMerge(first.step, locator);
+    else if (model !== undefined) await openModel(model);
   });
   if (!failure) return review;
   // The planner stops at the first model that is not there, and a recipe from elsewhere lacks them all.

@@ -14,7 +14,16 @@ export interface Source {
 export type Word = Explanation & { name: string };
 export type KeyWord = Word & Pick<Key, 'choices' | 'opens'>;
 
-const MODEL_KEYS = ['model', 'base', 'base_model', 'lora', 'against', 'source', 'tokenizer_source'];
+const MODEL_KEYS = [
+  'model',
+  'student',
+  'base',
+  'base_model',
+  'lora',
+  'against',
+  'source',
+  'tokenizer_source',
+];
 
 function isSame(a: Path, b: Path): boolean {
   return a.length === b.length && a.every((key, at) => key === b[at]);

@@ -20,7 +20,8 @@ import { lossChart } from '../../../charts';
 import { widthOf } from '../../../model/layout';
 import { imagesChart } from '../../../pictures';
 import { logitsOf } from '../../../training/labels';
-import { LEGS, trainInLegs, valuesOf } from '../../../training/legs';
+import { LEGS } from '../../../training/ledger';
+import { trainInLegs, valuesOf } from '../../../training/legs';
 import { PER_STEP, weightCount } from '../../../training/profile';
 import { checkTrainable } from '../../../training/trainee';
 import { readRows } from '../../grid/bands';
@@ -134,7 +135,7 @@ export const teach: Teacher<DdpqParameters> = async (assignment, parameters, con
           graph: builder.graph,
           weights: student.start,
           trainable: student.trainable,
-          nesterov: true,
+          optimiser: 'nesterov',
           slack: CROSS_ENTROPY_SLACK + parameters.cost_weight,
           yardstick: 1,
           objective(into) {

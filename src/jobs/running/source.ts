@@ -1,5 +1,4 @@
-// Opens the model to quantize, with its graph if the plan needs one.
-import { groupBy } from '../../analysis/modules';
+// Opens the model to compress, with its graph if the plan needs one.
 import { signOfQuantization } from '../../checkpoint/quantized';
 import type { Checkpoint } from '../../checkpoint/types';
 import type { Graph, Network } from '../../graph/types';
@@ -12,8 +11,8 @@ import type { ModelFormat } from '../../protocol/model';
 import { RecentCache } from '../cache';
 import { isFixed } from '../merge/roles';
 import { cacheKey } from '../models';
-import type { RunOptions } from '../running/options';
-import type { Runnable } from '../running/runnable';
+import type { RunOptions } from './options';
+import type { Runnable } from './runnable';
 
 export interface Source {
   model: Model;
@@ -23,14 +22,13 @@ export interface Source {
 // Editing a plan changes its settings but not this, which is the part that reads files.
 const sources = new RecentCache<Source>(4);
 
-export function checkNotQuantized(checkpoint: Checkpoint): void {
+export function checkNotQuantized(
+  checkpoint: Checkpoint,
+  advice = 'Quantize the float model that it was made from.',
+): void {
   const evidence = signOfQuantization(checkpoint);
   if (evidence)
-    throw new InputError(
-      checkpoint.path,
-      `The model is already quantized (${evidence}).`,
-      'Quantize the float model that it was made from.',
-    );
+    throw new InputError(checkpoint.path, `The model is already quantized (${evidence}).`, advice);
 }
 
 function withOutputShape({ graph, outputShape }: Network): Graph {
@@ -50,22 +48,28 @@ async function withGraph(
     checkpoint.format === 'onnx'
       ? (await import('../../graph/importOnnx')).importOnnx(checkpoint, Infinity)
       : undefined;
-  const runnable = await (await import('../running/runnable')).openRunnable(checkpoint, options);
+  const runnable = await (await import('./runnable')).openRunnable(checkpoint, options);
   const { prepareModel } = await import('../../methods/model/prepare');
   const graph = imported ?? withOutputShape(runnable.network());
   const model = { ...prepareModel(checkpoint, graph, preparation), task: runnable.task };
   if (checkpoint.format === 'onnx') return { model, runnable };
 
-  const parts = groupBy(checkpoint.tensors, ({ name }) => graph.weights.has(name));
-  const unused = parts.get(false) ?? [];
-  if (container === 'safetensors')
-    return { runnable, model: { ...model, layers: [...model.layers, ...layersByName(unused)] } };
-  const lost = unused.filter((tensor) => !isFixed(tensor)).map(({ name }) => name);
-  if (lost.length > 0)
-    model.notes.push(
-      `The graph does not use these tensors, so the output lacks them: ${formatList(lost)}.`,
-    );
-  return { model, runnable };
+  if (container === 'onnx') {
+    model.notes.push(...noteOnUnused(checkpoint, graph));
+    return { model, runnable };
+  }
+  const unused = checkpoint.tensors.filter(({ name }) => !graph.weights.has(name));
+  return { runnable, model: { ...model, layers: [...model.layers, ...layersByName(unused)] } };
+}
+
+/** For a safetensors model that is written as a graph. */
+export function noteOnUnused({ tensors }: Checkpoint, { weights }: Graph): string[] {
+  const lost = tensors
+    .filter((tensor) => !weights.has(tensor.name) && !isFixed(tensor))
+    .map(({ name }) => name);
+  return lost.length > 0
+    ? [`The graph does not use these tensors, so the output lacks them: ${formatList(lost)}.`]
+    : [];
 }
 
 function withoutGraph(checkpoint: Checkpoint): Source {

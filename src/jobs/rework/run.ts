@@ -1,0 +1,224 @@
+// Runs a pruning, distillation or adaptation, writes its result, and measures that.
+import { mkdirSync, rmSync } from 'node:fs';
+import { join } from 'node:path';
+import { openCheckpoint } from '../../checkpoint/open';
+import type { Destination } from '../../checkpoint/staging';
+import type { Checkpoint } from '../../checkpoint/types';
+import type { Context } from '../../compute/context';
+import { elementCount } from '../../compute/dtypes';
+import { sum } from '../../compute/spans';
+import { spread } from '../../evaluate/samples';
+import type { Reworked } from '../../methods/rework';
+import { sampleFeeds } from '../../methods/training/trainee';
+import type { Chart } from '../../protocol/charts';
+import { formatBytes, formatPercent } from '../../protocol/format';
+import { REPORT_VERSION } from '../../protocol/merge';
+import { NOTABLE_SPARSITY } from '../../protocol/model';
+import type { Latency } from '../../protocol/quantize';
+import type { Recipe } from '../../protocol/recipe';
+import type { Footprint, ReworkedLayer, ReworkReport } from '../../protocol/rework';
+import { forecastOf, secondsOf } from '../learning/forecast';
+import { Journal } from '../learning/journal';
+import { noPlaceFor, writeParts } from '../learning/parts';
+import { checkFinite } from '../running/finite';
+import { stampsOf } from '../running/stamps';
+import { loadResult, measureAccuracy, measureLatency, writtenPredictor } from '../running/trial';
+import type { Writing } from '../writing';
+import { bulkOf, changesShapes, footprintOf } from './footprint';
+import { planRework, type ReworkOrder, type ReworkPlan } from './plan';
+import { writeReworked } from './write';
+
+const LAYERS_CHARTED = 24;
+/** `lineage` stands for inputs that earlier steps made, whose files are new with each run. */
+export function journalOf({ kind, step, seed, inputs }: ReworkPlan, lineage?: unknown): Journal {
+  return new Journal([kind, step, seed, lineage ?? stampsOf(inputs)]);
+}
+
+export function forecastFor(
+  { method, course: { cost, caution } }: ReworkPlan,
+  journal: Journal,
+): string | undefined {
+  const time = cost && forecastOf(method.title, secondsOf(cost), journal.finishedStages());
+  return [time, caution].filter(Boolean).join(' ') || undefined;
+}
+
+/** Weights that lie on a grid go through plain rounding, which changes none and stores them as codes. */
+async function write(
+  path: string,
+  plan: ReworkPlan,
+  reworked: Reworked,
+  recipe: Recipe,
+  context: Context,
+  scratch: string,
+): Promise<void> {
+  const destination = { ...plan.destination, force: false };
+  if (!reworked.rounding || plan.format !== 'onnx')
+    return writeReworked(path, destination.kind === 'folder', plan, reworked, recipe, context);
+  const unrounded = join(scratch, 'unrounded');
+  mkdirSync(unrounded, { recursive: true });
+  await writeReworked(unrounded, true, plan, reworked, recipe, context);
+  const { prepareQuantization } = await import('../quantize/run');
+  const parameters = {
+    ...reworked.rounding.parameters,
+    format: 'qdq',
+    fold_batch_norm: false,
+    latency: false,
+  };
+  const step = { ...reworked.rounding, method: 'rtn', parameters };
+  const rounding = await prepareQuantization(
+    step,
+    await openCheckpoint(unrounded),
+    recipe,
+    destination,
+    context,
+  );
+  await rounding.write(path, context, `${scratch}-rounding`);
+  rmSync(unrounded, { recursive: true });
+}
+
+/** A graph of its own is run even where it is not timed, so that a broken one is never put in place. */
+async function tryOut(
+  written: Checkpoint,
+  plan: ReworkPlan,
+  notes: string[],
+  context: Context,
+): Promise<Latency | undefined> {
+  const { source, host, parameters, test } = plan;
+  const isTimed = parameters.latency ?? changesShapes(plan);
+  if (!source.runnable || !source.trainee || !host.runnable || !host.trainee) return undefined;
+  if (!isTimed && !changesShapes(plan) && plan.format === host.runnable.checkpoint.format)
+    return undefined;
+  const [ours, theirs] = await Promise.all(
+    [host.trainee, source.trainee].map((each) =>
+      sampleFeeds({ ...each, examples: test ?? each.examples }, parameters.latency_batch),
+    ),
+  );
+  const [feeds, threads, reference] = [{ ...ours, ...theirs }, context.pool.size, source.runnable];
+  const session =
+    written.format === 'onnx'
+      ? await loadResult(written.path, host.runnable, { feeds, isTimed }, threads)
+      : await (await writtenPredictor(written.path, host.runnable)).start(threads);
+  return session.use(async () =>
+    isTimed ? measureLatency(session, reference, feeds, context, notes) : undefined,
+  );
+}
+
+function layerCharts(layers: ReworkedLayer[], after: Footprint): Chart[] {
+  const shown = spread(layers, LAYERS_CHARTED);
+  const bars = (title: string, axis: string, of: (layer: ReworkedLayer) => number): Chart => ({
+    kind: 'bars',
+    title,
+    axis,
+    format: 'percent',
+    labels: shown.map(({ module }) => module),
+    values: shown.map(of),
+  });
+  const left = ({ shape, sourceShape }: ReworkedLayer): number =>
+    elementCount(shape ?? sourceShape) / elementCount(sourceShape);
+  return [
+    ...(after.sparsity > NOTABLE_SPARSITY
+      ? [bars('Sparsity by layer', 'Weights that are zero', (x) => x.sparsity ?? 0)]
+      : []),
+    ...(layers.some((x) => left(x) < 1)
+      ? [bars('What is left of each layer', 'Share of its weights', left)]
+      : []),
+  ];
+}
+
+function noteOnZeros(before: Footprint, after: Footprint): string[] {
+  if (after.sparsity <= NOTABLE_SPARSITY) return [];
+  return [
+    `${formatPercent(after.sparsity)} of the layers' weights are zero. Scattered zeros save no time, and no space until the file is compressed: gzip takes it to ${formatBytes(after.compressedBytes)}, and the original to ${formatBytes(before.compressedBytes)}.`,
+  ];
+}
+
+async function rework(
+  plan: ReworkPlan,
+  journal: Journal,
+  recipe: Recipe,
+  ...[path, context, scratch]: Parameters<Writing['write']>
+): Promise<ReworkReport> {
+  const { kind, method, model, student, source, host, parameters, test } = plan;
+  for (const { subject } of new Set([source, host]))
+    await checkFinite(subject.model, subject.layers, context);
+  const reworked = await journal.unlessDiverged(
+    plan.course.run((...what) => journal.stage(scratch, ...what)),
+  );
+  await write(path, plan, reworked, recipe, context, scratch);
+  const notes = [...(reworked.notes ?? []), ...plan.notes];
+  const written = await openCheckpoint(path);
+  if (reworked.files && plan.destination.kind === 'folder') writeParts(path, reworked.files);
+  else if (reworked.files) notes.push(noPlaceFor(reworked.files));
+
+  const latency = await tryOut(written, plan, notes, context);
+  const shapes = reworked.narrowing?.graph.weights;
+  const bulk = await bulkOf(plan, source, context);
+  const before = await footprintOf(model, source.subject.layers, bulk(), context);
+  const after = await footprintOf(
+    written,
+    host.subject.layers,
+    (student ? await bulkOf(plan, host, context) : bulk)(shapes),
+    context,
+  );
+  const layers = host.subject.layers.map(({ name, module, shape }, at) => ({
+    name,
+    module,
+    sourceShape: shape,
+    shape: shapes?.get(name) ?? shape,
+    sparsity: after.sparsities[at],
+  }));
+  return {
+    weightsmith: REPORT_VERSION,
+    kind,
+    method: method.id,
+    model: model.path,
+    student: student?.path,
+    format: plan.format,
+    parameters,
+    recipe,
+    layers,
+    before: before.footprint,
+    after: after.footprint,
+    bytes: after.footprint.bytes,
+    charts: [...(reworked.charts ?? []), ...layerCharts(layers, after.footprint)],
+    notes: [...noteOnZeros(before.footprint, after.footprint), ...notes],
+    warnings: [...model.warnings, ...(student?.warnings ?? []), ...(reworked.warnings ?? [])],
+    accuracy:
+      test &&
+      source.runnable &&
+      (await measureAccuracy(
+        written.path,
+        source.runnable,
+        test,
+        parameters.test_samples,
+        context,
+        host.runnable,
+      )),
+    latency,
+    learning: reworked.figures,
+  };
+}
+
+export async function prepareRework(
+  order: ReworkOrder & { destination: Destination },
+  recipe: Recipe,
+  context: Context,
+  lineage?: unknown,
+): Promise<Writing> {
+  const plan = await planRework(order, context);
+  const journal = journalOf(plan, lineage);
+  const template = plan.student ?? plan.model;
+  return {
+    bytes: sum(
+      template.tensors.map(({ count, bytes }) =>
+        plan.format === 'onnx' ? Math.max(bytes, 4 * count) : bytes,
+      ),
+    ),
+    forecast: forecastFor(plan, journal),
+    inputs: plan.inputs,
+    template,
+    format: plan.format,
+    write: (...where) => rework(plan, journal, recipe, ...where),
+    finish: () => journal.discard(),
+  };
+}

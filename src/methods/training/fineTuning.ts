@@ -1,0 +1,180 @@
+// Plain fine-tuning of a whole float model, which pruning ends with and distillation is made of.
+import type { Context } from '../../compute/context';
+import { sum } from '../../compute/spans';
+import type { Batch } from '../../data/types';
+import { spread } from '../../evaluate/samples';
+import { differentiable, parametersOf } from '../../graph/autodiff';
+import type { Feeds, Graph, HostTensor, Value, Weights } from '../../graph/types';
+import type { Chart } from '../../protocol/charts';
+import { withBatchStatistics } from '../../train/batchNorm';
+import type { LossMeter } from '../../train/meter';
+import { masked } from '../../train/optimisers';
+import { rateAt } from '../../train/schedules';
+import { accuracyChart, lossChart, type Points } from '../charts';
+import type { Stage } from '../learning';
+import { accuracyOf, answered, logitsOf, type Supervision } from './labels';
+import { trainInLegs, valuesOf } from './legs';
+
+/** A graph with values for its weights. */
+export interface Loaded {
+  /** For messages. */
+  path: string;
+  graph: Graph;
+  weights: Weights;
+}
+
+const feedsOf = (batches: Batch[]): Feeds[] => batches.map(({ feeds }) => feeds);
+
+export async function logitsOn(
+  loaded: Loaded,
+  batches: Batch[],
+  context: Context,
+): Promise<HostTensor[]> {
+  const logits = logitsOf(loaded.graph);
+  const found = await valuesOf(loaded, loaded.weights, [logits], feedsOf(batches), context);
+  return found.map((each) => each[logits]);
+}
+
+export async function accuracyOn(
+  loaded: Loaded,
+  batches: Batch[],
+  context: Context,
+): Promise<number> {
+  return accuracyOf(batches, await logitsOn(loaded, batches, context));
+}
+
+/** Batches without labels get the model's answers. */
+export async function labelledBy(
+  loaded: Loaded,
+  batches: Batch[],
+  context: Context,
+): Promise<Batch[]> {
+  if (batches.every(({ labels }) => labels)) return batches;
+  const logits = await logitsOn(loaded, batches, context);
+  return batches.map((batch, at) => answered(batch, logits[at]));
+}
+
+const BATCHES_FOR_STATISTICS = 32;
+
+/** The weights, with the stored statistics of the BatchNorms measured again on some of these batches. */
+export async function withNormsMeasured(
+  { path, graph: given, weights }: Loaded,
+  batches: Feeds[],
+  context: Context,
+): Promise<Weights> {
+  const { graph, moments } = withBatchStatistics(differentiable(given, path));
+  if (moments.size === 0) return weights;
+  const wanted = [...moments.values()].flatMap(({ mean, variance }) => [mean, variance]);
+  const some = spread(batches, BATCHES_FOR_STATISTICS);
+  const found = await valuesOf({ path, graph }, weights, wanted, some, context);
+  const overall = (of: (batch: Feeds) => number): number => sum(found.map(of)) / found.length;
+  const measured = new Map(weights);
+  for (const [{ inputs }, { mean, variance }] of moments) {
+    const read = (batch: Feeds, value: Value, at: number): number => Number(batch[value].data[at]);
+    const means = new Float32Array(found[0][mean].data.length).map((_, at) =>
+      overall((batch) => read(batch, mean, at)),
+    );
+    const variances = means.map((middle, at) =>
+      overall((batch) => read(batch, variance, at) + (read(batch, mean, at) - middle) ** 2),
+    );
+    measured.set(inputs[3], means).set(inputs[4], variances);
+  }
+  return measured;
+}
+
+/** Fewer examples give statistics too noisy to train on. */
+const LEAST_BATCH = 16;
+
+/** Whether its BatchNorms can train on batches of this size: each has stored statistics of its own. */
+export function trainsNorms({ nodes, weights }: Graph, batchSize: number): boolean {
+  const stored = nodes.flatMap(({ op, inputs }) =>
+    op === 'BatchNormalization' ? inputs.slice(3) : [],
+  );
+  return (
+    stored.length > 0 &&
+    batchSize >= LEAST_BATCH &&
+    new Set(stored.filter((name) => weights.has(name))).size === stored.length
+  );
+}
+
+export interface FineTuning extends Loaded, Supervision {
+  seed: number;
+  steps: number;
+  batchSize: number;
+  /** Adam's, at its peak. It rises over the first twentieth of the steps, and then falls to 0. */
+  rate: number;
+  /** Where these are 0, the weights stay 0. */
+  masks?: Weights;
+  /** Labelled, and not among the feeds. */
+  held: Batch[];
+  /** Of one step, for the meter. */
+  work: number;
+}
+
+export interface FineTuned {
+  weights: Weights;
+  losses: Points;
+  /** On the held-out examples, from step 0 on. */
+  accuracies: [number, number][];
+}
+
+/** BatchNorms use each batch's statistics where they can, and are measured again at the end. */
+export async function fineTune(
+  tuning: FineTuning,
+  stage: Stage,
+  meter: LossMeter,
+  context: Context,
+): Promise<FineTuned> {
+  const { path, steps, feeds, masks, held } = tuning;
+  const graph = differentiable(tuning.graph, path);
+  const isLive = trainsNorms(graph, tuning.batchSize);
+  const schedule = { rate: tuning.rate, decay: 'cosine', warmup: Math.floor(steps / 20) } as const;
+  const finished = async (weights: Weights): Promise<Weights> =>
+    isLive ? withNormsMeasured({ path, graph, weights }, feeds, context) : weights;
+  const { weights, losses, measures } = await trainInLegs(
+    {
+      ...tuning,
+      name: 'fine-tuning',
+      title: 'Fine-tuning',
+      graph: isLive ? withBatchStatistics(graph).graph : graph,
+      trainable: parametersOf(graph),
+      optimiser: 'adam',
+      rateOf: (_, step) => rateAt(schedule, step, steps),
+      wrap(name, optimiser) {
+        const mask = masks?.get(name);
+        return mask && masked(mask, optimiser);
+      },
+      feeds: () => feeds,
+      measure: async (now) =>
+        accuracyOn({ path, graph, weights: await finished(now) }, held, context),
+    },
+    stage,
+    meter,
+    context,
+  );
+  return {
+    weights: await finished(weights),
+    losses,
+    accuracies: [
+      [0, await accuracyOn(tuning, held, context)],
+      ...measures.map(({ step, measure }): [number, number] => [step, measure]),
+    ],
+  };
+}
+
+/** `original` is the name and the held-out accuracy of the model that is to be matched. */
+export function fineTuningCharts(
+  { losses, accuracies }: FineTuned,
+  label: string,
+  original: [label: string, accuracy: number],
+): Chart[] {
+  return [
+    accuracyChart(
+      [{ label, points: accuracies }],
+      original[1],
+      'On the held-out examples. Without labels, it is the agreement with the original.',
+      original[0],
+    ),
+    lossChart('Loss', [{ label: 'Loss', points: losses }]),
+  ];
+}
