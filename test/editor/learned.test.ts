@@ -2,11 +2,12 @@
 import { existsSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { afterAll, afterEach, beforeAll, expect, test } from 'vitest';
+import { useOneThread } from './oneThread';
 import { coloursIn, eventually, fact, openWorkbench } from './workbench';
 
 let editor;
 beforeAll(async () => {
-  editor = await openWorkbench();
+  editor = await openWorkbench(useOneThread);
   await editor.command('View: Toggle Primary Side Bar Visibility');
 });
 afterAll(() => editor?.close());

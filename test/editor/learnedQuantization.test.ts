@@ -3,6 +3,7 @@ import { cpSync, readFileSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { afterAll, afterEach, beforeAll, expect, test } from 'vitest';
 import { squareDetector, squareScenes } from '../learnedQuantization/detectors';
+import { useOneThread } from './oneThread';
 import { coloursIn, eventually, fact, openWorkbench } from './workbench';
 
 const DATA = 'test-images-idx3-ubyte.gz';
@@ -33,6 +34,7 @@ const PLANS = {
 };
 
 function prepare(workspace) {
+  useOneThread(workspace);
   cpSync(squareDetector(), join(workspace, 'squares.onnx'));
   cpSync(dirname(squareScenes(8)), join(workspace, 'scenes'), { recursive: true });
   for (const [method, [step, given]] of Object.entries(PLANS)) {

@@ -19,6 +19,7 @@ const SETTINGS = {
   'workbench.startupEditor': 'none',
   'workbench.tips.enabled': false,
   'workbench.layoutControl.enabled': false,
+  'workbench.reduceMotion': 'on',
   'breadcrumbs.enabled': false,
   'chat.commandCenter.enabled': false,
   // As on the desktop; in a browser it is on.
@@ -33,6 +34,11 @@ const BROWSER_FLAGS = [
   '--disable-sync',
   '--disable-quic',
   '--no-first-run',
+  '--disable-gpu',
+  // The service worker answers for the webviews' made-up hosts; nothing else may leave the machine.
+  // Playwright's routing would do as well, but it turns off the browser's caches.
+  '--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1',
+  '--no-proxy-server',
 ];
 const SERVER_FLAGS = [
   '--auth',
@@ -43,8 +49,6 @@ const SERVER_FLAGS = [
   '--disable-update-check',
   '--disable-workspace-trust',
 ];
-
-const BACKUP_DELAY_MS = 2500;
 
 /** Set SCREENSHOTS to a folder to keep the pictures, as `npm run screenshots` does. */
 const screenshots = process.env.SCREENSHOTS;
@@ -102,11 +106,6 @@ export async function openWorkbench(prepare = (workspace) => void workspace) {
   const { server, url } = startServer(home);
   const browser = await chromium.launch({ executablePath: findBrowser(), args: BROWSER_FLAGS });
   const context = await browser.newContext({ viewport: { width: 1440, height: 940 } });
-  // The service worker answers for the webviews' made-up hosts; nothing else may leave the machine.
-  await context.route(
-    ({ hostname }) => hostname !== '127.0.0.1',
-    (route) => route.abort(),
-  );
   const page = await context.newPage();
   page.setDefaultTimeout(30_000);
   const pageErrors = [];
@@ -174,10 +173,27 @@ export async function openWorkbench(prepare = (workspace) => void workspace) {
       await page.locator('.tabs-container .tab').first().waitFor({ state: 'detached' });
     },
 
-    /** Reloads the window, once the editor has had time to back up what is unsaved. */
+    /**
+     * Reloads the window with the editor's own command, which first stores its tabs and the panels'
+     * state. The browser's reload would bring back whatever was stored last, up to 5 s earlier.
+     */
     async reload() {
-      await page.waitForTimeout(BACKUP_DELAY_MS);
-      await page.reload();
+      let outcome;
+      const loaded = () => (outcome = 'loaded');
+      // The editor objects for as long as something unsaved has no backup.
+      const stay = (dialog) => dialog.dismiss().then(() => (outcome = 'stayed'));
+      page.on('load', loaded).on('dialog', stay);
+      try {
+        for (let triesLeft = 20; outcome !== 'loaded'; triesLeft--) {
+          if (triesLeft === 0) throw new Error('The editor did not back up what is unsaved.');
+          if (outcome) await page.waitForTimeout(500);
+          outcome = undefined;
+          await workbench.command('Developer: Reload Window');
+          await eventually(() => outcome).toBeDefined();
+        }
+      } finally {
+        page.off('load', loaded).off('dialog', stay);
+      }
     },
 
     async useTheme(theme) {
