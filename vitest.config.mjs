@@ -1,4 +1,5 @@
 import { defineConfig } from 'vitest/config';
+import { BaseSequencer } from 'vitest/node';
 import { BINARY_MODULES } from './scripts/binaries.mjs';
 
 const binaries = {
@@ -7,10 +8,41 @@ const binaries = {
   load: (id) => (id.startsWith('\0') ? BINARY_MODULES.get(id.slice(1))?.() : undefined),
 };
 
-const patience = { testTimeout: 120_000, hookTimeout: 300_000 };
+/** Started last, one of these would run on alone while the other cores idle. */
+const SLOWEST = [
+  'editor/learned',
+  'editor/learnedQuantization',
+  'editor/plan',
+  'editor/hardCases',
+  'editor/accuracy',
+  'learned/families',
+  'learnedQuantization/jobs',
+  'doors/install',
+];
+
+/** The rest go by their last run's time, or by size where there was none. */
+class SlowestFirst extends BaseSequencer {
+  async sort(files) {
+    const slowest = SLOWEST.flatMap((name) =>
+      files.filter(({ moduleId }) => moduleId.endsWith(`/test/${name}.test.ts`)),
+    );
+    return [...new Set([...slowest, ...(await super.sort(files))])];
+  }
+}
+
+const shared = {
+  testTimeout: 120_000,
+  hookTimeout: 300_000,
+  globalSetup: 'test/support/globalSetup.ts',
+  setupFiles: 'test/support/setup.ts',
+};
 
 export default defineConfig({
   test: {
+    // A process for each file would load and compile the engine a hundred times.
+    isolate: false,
+    poolOptions: { forks: { isolate: false } },
+    sequence: { sequencer: SlowestFirst },
     projects: [
       {
         plugins: [binaries],
@@ -18,10 +50,10 @@ export default defineConfig({
           name: 'engine',
           include: ['test/**/*.test.ts'],
           exclude: ['test/editor/**'],
-          ...patience,
+          ...shared,
         },
       },
-      { test: { name: 'editor', include: ['test/editor/*.test.ts'], ...patience } },
+      { test: { name: 'editor', include: ['test/editor/*.test.ts'], ...shared } },
     ],
   },
 });

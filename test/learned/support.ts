@@ -16,8 +16,6 @@ import { context } from '../support/engine';
 import { tensor, writeSafetensors } from '../support/safetensors';
 import { scratch, writeFile } from '../support/scratch';
 
-process.env.WEIGHTSMITH_CACHE = scratch();
-
 export const range = (count) => [...Array(count).keys()];
 
 /** Layers w0, w1, … of [outputs, inputs] with `activation` between them. `head` is one more, after the last. */

@@ -9,8 +9,6 @@ import { context } from '../support/engine';
 import { sample } from '../support/quantize';
 import { scratch } from '../support/scratch';
 
-process.env.WEIGHTSMITH_CACHE = scratch();
-
 export const [CNN, VIT] = [sample('depthwise'), sample('faded')];
 
 /**

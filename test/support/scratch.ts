@@ -1,24 +1,12 @@
-import {
-  mkdirSync,
-  mkdtempSync,
-  readdirSync,
-  readFileSync,
-  realpathSync,
-  rmSync,
-  writeFileSync,
-} from 'node:fs';
-import { tmpdir } from 'node:os';
+import { mkdirSync, mkdtempSync, readdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
-import { afterAll } from 'vitest';
+import { inject } from 'vitest';
 
 export const root = join(import.meta.dirname, '..', '..');
 
-const top = realpathSync(mkdtempSync(join(tmpdir(), 'weightsmith-test-')));
-afterAll(() => rmSync(top, { recursive: true, force: true }));
-
-/** A new empty folder, removed when the test file ends. */
+/** A new empty folder, removed when the run ends. */
 export function scratch() {
-  return mkdtempSync(join(top, 'case-'));
+  return mkdtempSync(join(inject('scratch'), 'case-'));
 }
 
 export function fixture(...parts) {
