@@ -2,48 +2,53 @@
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { availableParallelism } from 'node:os';
-import { findBrowser, findProgram, installDependencies, root, runNode } from './project.mjs';
+import { findBrowser, findProgram, installDependencies, root } from './project.mjs';
 
-/** Runs lists of scripts side by side, each list in order, and ends this process if any script fails. */
-async function sideBySide(...lists) {
-  const passes = async (list) => {
-    for (const args of list) {
-      const [code] = await once(
-        spawn(process.execPath, args, { cwd: root, stdio: 'inherit' }),
-        'close',
-      );
-      if (code !== 0) return false;
-    }
-    return true;
-  };
-  if ((await Promise.all(lists.map(passes))).includes(false)) process.exit(1);
+/** Each editor takes about a gigabyte. */
+const MOST_EDITORS = 4;
+
+/** Runs scripts in order, up to the first that fails. */
+async function passes(...scripts) {
+  for (const args of scripts) {
+    const child = spawn(process.execPath, args, { cwd: root, stdio: 'inherit' });
+    const [code] = await once(child, 'close');
+    if (code !== 0) return false;
+  }
+  return true;
 }
 
-function runTests(project, workers) {
-  runNode('node_modules/vitest/vitest.mjs', [
-    'run',
-    '--project',
-    project,
-    `--maxWorkers=${workers}`,
-  ]);
+const allPass = async (...running) => !(await Promise.all(running)).includes(false);
+
+const testsOf = (project, workers) => [
+  'node_modules/vitest/vitest.mjs',
+  'run',
+  `--project=${project}`,
+  `--maxWorkers=${workers}`,
+];
+
+// Vitest would leave a core idle, which on two cores is half of them.
+const cores = availableParallelism();
+
+async function checkEngine() {
+  const sound = await allPass(
+    passes(['node_modules/eslint/bin/eslint.js', '.']),
+    passes(
+      ['node_modules/prettier/bin/prettier.cjs', '--check', '.'],
+      ...['.', 'webview'].map((project) => ['node_modules/typescript/bin/tsc', '-p', project]),
+      ['scripts/package.mjs'],
+      ['scripts/docs.mjs', '--check'],
+    ),
+  );
+  return sound && passes(testsOf('engine', cores));
 }
 
 const missing = ['g++', 'make', 'python3'].filter((tool) => !findProgram(tool));
 if (!findBrowser()) missing.push('Chromium or Chrome (or its path in CHROME_PATH)');
 
 installDependencies();
-await sideBySide(
-  [['node_modules/eslint/bin/eslint.js', '.']],
-  [
-    ['node_modules/prettier/bin/prettier.cjs', '--check', '.'],
-    ...['.', 'webview'].map((project) => ['node_modules/typescript/bin/tsc', '-p', project]),
-  ],
-  missing.length === 0 ? [['scripts/editor.mjs']] : [],
-);
-runNode('scripts/package.mjs');
-runNode('scripts/docs.mjs', ['--check']);
-// Vitest would leave a core idle, which on two cores is half of them.
-runTests('engine', availableParallelism());
+// The editor's first install is mostly downloads, and only the last step needs it.
+if (!(await allPass(checkEngine(), missing.length > 0 || passes(['scripts/editor.mjs']))))
+  process.exit(1);
 
 if (missing.length > 0) {
   console.error(
@@ -51,5 +56,4 @@ if (missing.length > 0) {
   );
   process.exit(1);
 }
-// One editor keeps two cores busy.
-runTests('editor', 1);
+if (!(await passes(testsOf('editor', Math.min(cores, MOST_EDITORS))))) process.exit(1);
