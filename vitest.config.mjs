@@ -12,6 +12,7 @@ const binaries = {
 const SLOWEST = [
   'editor/learned',
   'editor/learnedQuantization',
+  'editor/rework',
   'editor/plan',
   'editor/hardCases',
   'editor/accuracy',

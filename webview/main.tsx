@@ -10,6 +10,7 @@ import { host, keep } from './host';
 import { Inspector } from './inspector/Inspector';
 import { MergePanel } from './merge/MergePanel';
 import { PlanEditor } from './plan/PlanEditor';
+import { ReworkPanel } from './rework/ReworkPanel';
 import { Failure } from './shared/layout';
 import { ExpertsPanel } from './tools/ExpertsPanel';
 import { ExtractionPanel } from './tools/ExtractionPanel';
@@ -22,6 +23,7 @@ function panelFor(start: PanelStart): VNode {
   if (start.panel === 'plan') return <PlanEditor firstOut={start.out} />;
   if (start.panel === 'extraction') return <ExtractionPanel draft={start.draft} />;
   if (start.panel === 'experts') return <ExpertsPanel draft={start.draft} />;
+  if (start.panel === 'rework') return <ReworkPanel draft={start.draft} />;
   if (start.panel === 'diff') return <DiffPanel comparison={start} />;
   return <MergePanel draft={start.draft} conflictsOnly={start.panel === 'conflicts'} />;
 }

@@ -1,9 +1,12 @@
 // Puts a float tensor into the form that its quantized counterpart had before it was rounded,
-// so that the difference between the two is the quantization's alone.
+// so that the difference between the two is the quantization's alone. Likewise for removed channels.
+import { selectFrom, selectionsIn, shapeAfter } from '../checkpoint/narrowing';
 import { multiplied, readVector, turned } from '../checkpoint/quantized/views';
-import type { Checkpoint, Tensor } from '../checkpoint/types';
+import type { Checkpoint, Tensor, TensorSource } from '../checkpoint/types';
 import { alongAxis } from '../compute/blocks';
-import { isFloat } from '../compute/dtypes';
+import { elementCount, isFloat } from '../compute/dtypes';
+import { bytesOf } from '../graph/elementTypes';
+import { readFloats } from '../graph/weights';
 
 export interface Placed {
   tensor: Tensor;
@@ -55,4 +58,28 @@ export function turnedLike({ tensor, model }: Placed, like: Placed): Tensor {
     like.tensor.channelAxis === 0 &&
     tensor.shape.join() === like.tensor.shape.toReversed().join();
   return wasTurned ? turned(tensor) : tensor;
+}
+
+/** The model with only the channels that `like` kept of it. Undefined unless `like` was narrowed from one of its shapes. */
+export function narrowedLike(model: Checkpoint, like: Checkpoint): Checkpoint | undefined {
+  const recorded = selectionsIn(like);
+  const tensors = model.tensors.map((tensor): Tensor => {
+    const { name } = tensor;
+    const own = recorded.get(name);
+    if (!own || own.shape.join() !== tensor.shape.join() || !isFloat(tensor.dtype)) return tensor;
+    const shape = shapeAfter(own.shape, own.selections);
+    const count = elementCount(shape);
+    const source = (): TensorSource => ({
+      tensor: name,
+      path: model.path,
+      dtype: 'F32',
+      count,
+      storage: {
+        bytes: bytesOf({ data: selectFrom(readFloats(tensor), own.shape, own.selections) }),
+      },
+    });
+    return { ...tensor, dtype: 'F32', shape, count, bytes: 4 * count, source };
+  });
+  if (tensors.every((tensor, at) => tensor === model.tensors[at])) return undefined;
+  return { ...model, tensors, byName: new Map(tensors.map((tensor) => [tensor.name, tensor])) };
 }

@@ -19,7 +19,8 @@ export interface CopyOrder {
 
 /** Copies the bytes where it can, and otherwise writes the values in the sink's type. */
 export const carryTensor = defineTask('carryTensor', ({ source, sink }: CopyOrder): void => {
-  if (source.dtype === sink.dtype && !source.factors) return copyTensor.run({ source, sink });
+  if (source.dtype === sink.dtype && !source.factors && !source.cut)
+    return copyTensor.run({ source, sink });
   const vector = allocateVector();
   withReader((reader) =>
     withWriter(sink, (writer) => {

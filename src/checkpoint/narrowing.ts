@@ -1,5 +1,6 @@
 // What a model whose channels were removed records of where the remaining ones came from.
 import { elementCount } from '../compute/dtypes';
+import type { Checkpoint } from './types';
 
 /** Under this key, its ONNX metadata holds the record as JSON. */
 export const NARROWING_KEY = 'weightsmith.channels';
@@ -36,4 +37,29 @@ export function selectFrom(
       for (let at = 0; at < inner; at++) selected[to++] = values[from + at];
     }
   return selectFrom(selected, shape.with(axis, indices.length), rest);
+}
+
+/** By tensor: its shape in the source, and what was left of it. Empty for a record that is damaged or newer. */
+export function selectionsIn({
+  metadata,
+}: Checkpoint): Map<string, { shape: number[]; selections: Selection[] }> {
+  try {
+    const { version, lists, tensors } = JSON.parse(
+      metadata.get(NARROWING_KEY) ?? '',
+    ) as NarrowingRecord;
+    const entries = tensors.map(({ name, shape, axes }) => {
+      const selections = axes.map(([axis, list]): Selection => [axis, lists[list]]);
+      return [name, { shape, selections }] as const;
+    });
+    const fits = entries.every(([, { shape, selections }]) =>
+      selections.every(
+        ([axis, indices]) =>
+          indices.length <= shape[axis] &&
+          indices.every((x) => Number.isInteger(x) && x >= 0 && x < shape[axis]),
+      ),
+    );
+    return new Map(version === NARROWING_VERSION && fits ? entries : []);
+  } catch {
+    return new Map();
+  }
 }

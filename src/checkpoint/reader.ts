@@ -14,6 +14,7 @@ import {
 } from '../compute/memory';
 import { split, type Span } from '../compute/spans';
 import { stopIfCancelled } from '../compute/tasks';
+import { trimChunk } from '../compute/topK';
 import { InputError } from '../protocol/errors';
 import { changedError, explained, explaining, readFully, stampOf } from './files';
 import { readAdapted } from './lora/weights';
@@ -48,13 +49,14 @@ export class TensorReader {
     }
     for (const factors of source.factors ?? [])
       multiplyByBlocks(floatsAt(out, span.count), span.start, factors);
+    if (source.cut) trimChunk(out, span, source.cut);
     fillTail(out, span.count, span.count, padding);
     return out;
   }
 
   /** A span as float64, for the types that float32 would round. */
   readExact(source: TensorSource, span: Span): Float64Array {
-    if (!dtypeInfo(source.dtype).wide || source.factors || source.derived) {
+    if (!dtypeInfo(source.dtype).wide || source.factors || source.cut || source.derived) {
       return withScratch(() => {
         const floats = this.read(source, span, allocate(CHUNK * 4));
         return Float64Array.from(nativeValues('F32', floats, span.count));

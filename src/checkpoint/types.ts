@@ -1,5 +1,6 @@
 import type { BlockValues } from '../compute/blocks';
 import type { Dtype } from '../compute/dtypes';
+import type { Cut } from '../compute/topK';
 import type { AdapterSummary, ModelFormat, Quantized } from '../protocol/model';
 import type { AdaptedWeights } from './lora/weights';
 import type { ManifestEntry } from './manifest';
@@ -23,6 +24,8 @@ export interface TensorSource {
   derived?: AdaptedWeights | GatheredRows;
   /** What the elements are multiplied by as they are read, as a folded BatchNorm does. */
   factors?: BlockValues[];
+  /** After that, the elements that it does not keep read as zero. */
+  cut?: Cut;
 }
 
 /** Where a tensor's elements go, in a file that has been laid out already. */

@@ -10,8 +10,9 @@ function describeSettings({
   granularity,
   group_size: size,
   symmetric,
+  sparsity,
 }: LayerSettings): string {
-  return `${method}, ${bits} bits ${granularity === 'group' ? `in groups of ${size}` : `per ${granularity}`}${symmetric ? '' : ', asymmetric'}`;
+  return `${method}, ${bits} bits ${granularity === 'group' ? `in groups of ${size}` : `per ${granularity}`}${symmetric ? '' : ', asymmetric'}${sparsity ? `, ${formatPercent(sparsity, 0)} zeroed` : ''}`;
 }
 
 /** `accuracy` is the report's, already rendered. */

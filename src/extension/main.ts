@@ -5,6 +5,7 @@ import { findTensor } from './commands/findTensor';
 import { merge, showConflicts } from './commands/merge';
 import { openCheckpoint, openMarkedSample, openSample } from './commands/open';
 import { quantizeCheckpoint } from './commands/quantize';
+import { reworking } from './commands/rework';
 import { runRecipe } from './commands/runRecipe';
 import { extractAdapter, showExperts } from './commands/tools';
 import { registerInspector } from './inspectorEditor';
@@ -26,6 +27,9 @@ const COMMANDS: Record<string, Command> = {
   merge,
   conflicts: showConflicts,
   quantize: quantizeCheckpoint,
+  prune: reworking('prune'),
+  distill: reworking('distill'),
+  adapt: reworking('adapt'),
   diff: compareCheckpoints,
   evaluate: evaluateCheckpoint,
   fisher: computeFisherValues,

@@ -1,5 +1,6 @@
 // Connects a webview to the worker and to the few things that only the editor can do.
 import * as vscode from 'vscode';
+import { exportAccuracy } from '../protocol/accuracyText';
 import {
   QUERIES,
   type Comparison,
@@ -10,17 +11,16 @@ import {
   type RunResult,
   type WebviewApi,
 } from '../protocol/api';
-import { exportAccuracy } from '../protocol/accuracyText';
 import { Channel, type Call, type Handlers } from '../protocol/channel';
 import type { ExpertsRunReport } from '../protocol/experts';
 import type { BundleExportReport } from '../protocol/learned';
 import type { ExtractionReport } from '../protocol/lora';
 import type { RunReport } from '../protocol/merge';
-import { mergeRecipe, type Recipe } from '../protocol/recipe';
+import { mergeRecipe, reworkRecipe, type Recipe } from '../protocol/recipe';
 import { FileChanges, pathsIn } from './fileChanges';
-import { absolutePath, pickData, pickExperts, pickFisher, pickModel, pickOutput } from './pickers';
 import { showFailure } from './messages';
 import { loadPage } from './page';
+import { absolutePath, pickData, pickExperts, pickFisher, pickModel, pickOutput } from './pickers';
 import { writeOutput, type OutputOptions } from './running';
 import type { Services } from './services';
 
@@ -91,6 +91,8 @@ export function connectPanel(
       pickExperts: ({ except }) => pickExperts(services, except),
       pickFisher: ({ expert }) => pickFisher(expert),
       pickData: ({ model }) => pickData(services, model),
+      pickFile: async ({ title }) =>
+        (await vscode.window.showOpenDialog({ title }))?.[0].fsPath ?? null,
 
       exportAccuracy: ({ report, format }) =>
         saveText(`accuracy.${format}`, exportAccuracy(report, format)),
@@ -101,6 +103,15 @@ export function connectPanel(
       runMerge: ({ step, out, seed }, call) =>
         write(out, call, (options) =>
           runAndCompare(services, { ...options, recipe: mergeRecipe(step, seed) }),
+        ),
+      saveRework: async ({ kind, step }) =>
+        saveText(
+          `${kind}.yaml`,
+          await worker.request('recipeText', { recipe: reworkRecipe(kind, step) }),
+        ),
+      runRework: ({ kind, step, out }, call) =>
+        write(out, call, (options) =>
+          runAndCompare(services, { ...options, recipe: reworkRecipe(kind, step) }),
         ),
       extractAdapter: (request, call) =>
         write(request.out, call, (options) =>
@@ -176,7 +187,8 @@ export function showPanel(services: Services, title: string, start: PanelStart):
 
 export function showComparison(services: Services, comparison: Comparison): void {
   const { subject, references } = comparison;
-  const other = references.length === 1 ? references[0].label : 'experts';
+  const isOfExperts = references.length > 1 && comparison.merged !== undefined;
+  const other = isOfExperts ? 'experts' : references[0].label;
   showPanel(services, `${subject.label} ↔ ${other}`, { panel: 'diff', ...comparison });
 }
 

@@ -78,6 +78,16 @@ export async function pickModel(
   return (picked.model ?? (await browse(services, picked, title, false)).at(0))?.path;
 }
 
+/** The model that a command was invoked on, or else the one that the user picks. */
+export async function modelFor(
+  services: Services,
+  chosen: vscode.Uri[],
+  title: string,
+): Promise<FoundModel | undefined> {
+  const path = chosen.at(0)?.fsPath ?? (await pickModel(services, title));
+  return path === undefined ? undefined : (await modelsAt(services, [vscode.Uri.file(path)])).at(0);
+}
+
 export function expertOf({ path, fisher, data }: FoundModel): FormExpert {
   return { model: path, fisher, data };
 }

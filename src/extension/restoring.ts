@@ -5,7 +5,7 @@ import { adoptPanel } from './panels';
 import type { Services } from './services';
 
 /** Checkpoints and plans are documents, which the editor restores by itself. */
-const PANELS = ['merge', 'conflicts', 'extraction', 'experts', 'accuracy', 'diff'];
+const PANELS = ['merge', 'conflicts', 'extraction', 'experts', 'rework', 'accuracy', 'diff'];
 
 export function registerRestoring(services: Services): vscode.Disposable {
   const serializer: vscode.WebviewPanelSerializer = {

@@ -24,7 +24,10 @@ export function floatsOf(source: TensorSource): Float32Array {
   withReader((reader) => {
     const vector = allocateVector();
     for (const chunk of split(whole(source.count), CHUNK)) {
-      if (source.dtype === 'F32' && !source.factors && !source.coding && !source.derived)
+      if (
+        source.dtype === 'F32' &&
+        !(source.factors ?? source.cut ?? source.coding ?? source.derived)
+      )
         reader.readBytes(
           source,
           chunk.start * 4,

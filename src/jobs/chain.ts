@@ -15,7 +15,7 @@ import { prepareMerge } from './merge/run';
 import { openModel } from './models';
 import { orderOfSteps, type WritingStep } from './recipe/order';
 import { stampsOf } from './running/stamps';
-import type { Writing } from './writing';
+import type { Lineage, Writing } from './writing';
 
 const RESULT_NAMES = {
   merge: 'the merge',
@@ -36,7 +36,7 @@ interface Setting {
   recipe: Recipe;
   destination: Destination;
   context: Context;
-  lineage?: unknown;
+  lineage?: Lineage;
 }
 
 async function prepareStep(
@@ -85,17 +85,22 @@ export async function prepareChain(
     return (await prepareStep(first, undefined, { recipe, destination, context })).writing;
   if (first.kind === 'merge') checkMergeLeadsOn(first.step);
 
-  const settingOf = (at: number, earlier: Writing[]): Setting => ({
-    recipe,
-    context,
-    destination: at === last ? destination : { ...destination, kind: 'folder' },
-    lineage: at === 0 ? undefined : [at, recipe, stampsOf(earlier.flatMap(({ inputs }) => inputs))],
-  });
   const trials: Writing[] = [];
+  function settingOf(at: number, scratch?: string): Setting {
+    const earlier = trials.slice(0, at).flatMap(({ inputs }) => inputs);
+    const isOwn = (path: string): boolean =>
+      !earlier.includes(path) && !(scratch && path.startsWith(scratch));
+    return {
+      recipe,
+      context,
+      destination: at === last ? destination : { ...destination, kind: 'folder' },
+      lineage: (inputs) => [steps.slice(0, at), stampsOf([...earlier, ...inputs.filter(isOwn)])],
+    };
+  }
   let standIn: Made | undefined;
   let firstTeacher: Checkpoint | undefined;
   for (const [at, step] of steps.entries()) {
-    const setting = settingOf(at, trials);
+    const setting = settingOf(at);
     // The stand-in may be safetensors where the model itself will be a graph.
     if (trials.some(({ format }) => format === 'onnx')) {
       if (destination.kind === 'safetensors')
@@ -133,7 +138,7 @@ export async function prepareChain(
         const { writing, teacher } =
           at === 0
             ? { writing: trials[0], teacher: firstTeacher }
-            : await prepareStep(step, made, settingOf(at, trials));
+            : await prepareStep(step, made, settingOf(at, scratch));
         const place = at === last ? path : `${scratch}-${at}`;
         if (at < last) mkdirSync(place);
         const report = await writing.write(place, context, `${scratch}-${at}-work`);

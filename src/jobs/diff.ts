@@ -1,5 +1,5 @@
 import { singleChannel } from '../analysis/channels';
-import { absorbedBy, turnedLike, withBatchNormOf } from '../analysis/counterpart';
+import { absorbedBy, narrowedLike, turnedLike, withBatchNormOf } from '../analysis/counterpart';
 import {
   addDifferences,
   compareSlice,
@@ -119,7 +119,8 @@ function adapterNotes(model: Checkpoint): string[] {
 
 async function pairUp(request: DiffRequest): Promise<Pairing> {
   const stored = await openSides(request);
-  const [a, b] = stored.map(floatView);
+  const [wideA, wideB] = stored.map(floatView);
+  const [a, b] = [narrowedLike(wideA, wideB) ?? wideA, narrowedLike(wideB, wideA) ?? wideB];
   const base = stored.map(floatView).at(2);
   return pairings.remember(cacheKey(stored), () => {
     const inB = matchTensors(a, b);
@@ -179,6 +180,10 @@ async function pairUp(request: DiffRequest): Promise<Pairing> {
         });
       }
     }
+    if (a !== wideA || b !== wideB)
+      pairing.notes.push(
+        `Channels were removed, so only those that ${a === wideA ? a.label : b.label} kept are compared.`,
+      );
     const renamed = [...inB].filter(([ours, theirs]) => ours.name !== theirs.name).length;
     if (renamed > 0)
       pairing.notes.push(`${plural(renamed, 'tensor')} matched under another name in ${b.label}.`);

@@ -20,3 +20,6 @@ export interface Writing {
   /** Once the output is in place. */
   finish?(): void;
 }
+
+/** Plain JSON that differs whenever a step's inputs do. Those that earlier steps make are new files in each run. */
+export type Lineage = (inputs: string[]) => unknown;

@@ -77,3 +77,6 @@ export function entriesOf(weights: Weights, prefix = ''): [string, Entry][] {
 export function weightsIn(part: Part<unknown>, names: Iterable<Value>, prefix = ''): Weights {
   return new Map([...names].map((name) => [name, part.floats(prefix + name)]));
 }
+
+export const USUAL_RATE =
+  'By default 0.002 for a narrow CNN, and less for wider layers and for transformers.';

@@ -72,6 +72,8 @@ export interface ReworkMethod<Parameters = ParameterValues> extends MethodInfo {
   presets?: Presets;
   /** Its own defaults for parameters that every such method has. */
   defaults?: ParameterValues;
+  /** Those that depend on what else is set. */
+  defaultsBy?(parameters: Partial<Parameters>): ParameterValues;
   /** Whether it learns from data that it can also do without. Otherwise all such data serves the test. */
   usesData?(parameters: Parameters): boolean;
   /** Its code is loaded only when it is used. */

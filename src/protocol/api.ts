@@ -3,6 +3,7 @@ import type { AccuracyReport, EvaluateRequest, FisherReport, FisherRequest } fro
 import type { ExportFormat } from './accuracyText';
 import type { DiffRequest, ModelDiff, TensorPair, TensorPairRequest } from './diff';
 import type { ExpertsReport, ExpertsRequest, ExpertsRunReport } from './experts';
+import type { RecipeCompletions, RecipeHover, RecipeReview } from './language';
 import type {
   BundleExportReport,
   BundleExportRequest,
@@ -12,7 +13,6 @@ import type {
   RouteRequest,
 } from './learned';
 import type { ExtractionReport, ExtractionRequest } from './lora';
-import type { RecipeCompletions, RecipeHover, RecipeReview } from './language';
 import type { ConflictPreview, MergeCheck, Report, RunReport, TensorConflicts } from './merge';
 import type { MethodCatalog, ParameterValues } from './methods';
 import type {
@@ -27,7 +27,8 @@ import type {
 } from './model';
 import type { Plan, PlanEdit, PlanState } from './plan';
 import type { LayerGrid, QuantizePreview, Sensitivity, SizeFit } from './quantize';
-import type { ExpertEntry, MergeStep, QuantizeStep, Recipe } from './recipe';
+import type { ExpertEntry, MergeStep, QuantizeStep, Recipe, ReworkKind } from './recipe';
+import type { ReworkPreview, ReworkRequest } from './rework';
 
 type Nothing = Record<string, never>;
 
@@ -87,6 +88,7 @@ export interface QueryApi {
   /** Throws what running it would throw before any work, and says how long that would take. */
   forecastMerge(request: { step: MergeStep }): string | null;
   forecastPlan(request: PlanRequest): string | null;
+  previewRework(request: ReworkRequest): ReworkPreview;
   explorePreferences(request: PreferenceRequest): PreferenceView;
   routeExamples(request: RouteRequest): RouteReport;
 }
@@ -117,6 +119,7 @@ export const QUERIES = [
   'expertReport',
   'forecastMerge',
   'forecastPlan',
+  'previewRework',
   'explorePreferences',
   'routeExamples',
 ] as const satisfies (keyof QueryApi)[];
@@ -170,6 +173,13 @@ export interface ToolDraft {
   out: string;
 }
 
+export interface ReworkDraft {
+  kind: ReworkKind;
+  model: string;
+  data?: string;
+  out: string;
+}
+
 export interface Comparison {
   subject: { path: string; label: string };
   references: { path: string; label: string; data?: string }[];
@@ -187,6 +197,7 @@ export type PanelStart =
   | { panel: 'merge' | 'conflicts'; draft: MergeDraft }
   | { panel: 'extraction'; draft: ToolDraft }
   | { panel: 'experts'; draft: ToolDraft }
+  | { panel: 'rework'; draft: ReworkDraft }
   | { panel: 'plan'; out: string }
   | { panel: 'accuracy'; label: string; request: EvaluateRequest }
   | ({ panel: 'diff' } & Comparison);
@@ -200,6 +211,7 @@ export interface HostApi extends QueryApi {
   pickExperts(request: { except: string[] }): FormExpert[];
   pickFisher(request: { expert: string }): string | null;
   pickData(request: { model: string }): string | null;
+  pickFile(request: { title: string }): string | null;
 
   exportAccuracy(request: { report: AccuracyReport; format: ExportFormat }): void;
   /** Where an output path, as typed, leads. */
@@ -207,6 +219,8 @@ export interface HostApi extends QueryApi {
   pickOutput(request: { current: string }): string | null;
   saveRecipe(request: { step: MergeStep }): void;
   runMerge(request: { step: MergeStep; out: string; seed?: number }): RunResult;
+  saveRework(request: Omit<ReworkRequest, 'out'>): void;
+  runRework(request: Required<ReworkRequest>): RunResult;
   exportBundle(request: Omit<BundleExportRequest, 'force'>): RunResult;
   extractAdapter(request: Omit<ExtractionRequest, 'force'>): ExtractionReport | null;
   writeDenseModel(

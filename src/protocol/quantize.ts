@@ -31,6 +31,8 @@ export interface Scheme {
 
 export interface LayerSettings extends Scheme {
   method: string;
+  /** The share of the weights that are zeroed first, the smallest. */
+  sparsity?: number;
 }
 
 export interface LayerOutcome {
@@ -150,6 +152,8 @@ export interface QuantizeReport extends QuantizeOutcome {
   /** Present when there were test examples. */
   accuracy?: AccuracyReport;
   latency?: Latency;
+  /** With gzip, where layers have a sparsity. */
+  compressedBytes?: number;
   /** What a method that learns found. */
   learning?: Record<string, unknown>;
 }

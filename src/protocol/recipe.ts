@@ -72,6 +72,7 @@ export interface LayerRule {
   group_size?: number;
   symmetric?: boolean;
   clip?: number | string;
+  sparsity?: number;
 }
 
 export interface QuantizeStep {

@@ -2,6 +2,7 @@
 import * as z from 'zod/mini';
 import { EXPORT_FORMATS } from './accuracyText';
 import type { HostApi, PlanApi } from './api';
+import { REWORK_KINDS } from './recipe';
 
 const text = z.string();
 const maybeText = z.optional(text);
@@ -37,6 +38,8 @@ const quantize = {
   step: z.object({ model: maybeText, method: text, ...data, parameters: values, layers: rules }),
 };
 const plan = { ...quantize, out: maybeText, seed: z.optional(count) };
+const kind = z.enum(REWORK_KINDS);
+const rework = { kind, step: z.extend(quantize.step, { student: maybeText }) };
 const tool = { model: text, base: maybeText, parameters: values };
 const edit = z.object({
   method: maybeText,
@@ -72,6 +75,7 @@ const REQUESTS: Record<keyof (HostApi & PlanApi), z.ZodMiniType> = {
   fitToSize: z.object({ ...plan, megabytes: z.number() }),
   expertReport: z.object(tool),
   forecastMerge: z.object(merge),
+  previewRework: z.object({ ...rework, out: maybeText }),
   explorePreferences: z.object({
     ...file,
     preference: z.array(z.number()),
@@ -84,6 +88,7 @@ const REQUESTS: Record<keyof (HostApi & PlanApi), z.ZodMiniType> = {
   pickExperts: z.object({ except: z.array(text) }),
   pickFisher: z.object({ expert: text }),
   pickData: z.object({ model: text }),
+  pickFile: z.object({ title: text }),
   exportAccuracy: z.object({
     report: z.looseObject({ tasks: z.array(z.looseObject({ name: text })), notes: z.array(text) }),
     format: z.enum(EXPORT_FORMATS),
@@ -92,6 +97,8 @@ const REQUESTS: Record<keyof (HostApi & PlanApi), z.ZodMiniType> = {
   pickOutput: z.object({ current: text }),
   saveRecipe: z.object(merge),
   runMerge: z.object({ ...merge, out: text, seed: z.optional(count) }),
+  saveRework: z.object(rework),
+  runRework: z.object({ ...rework, out: text }),
   exportBundle: z.object({ bundle: text, experts: z.array(text), out: text }),
   extractAdapter: z.object({ ...tool, base: text, out: text }),
   writeDenseModel: z.object({ ...tool, out: text }),
@@ -131,6 +138,10 @@ export const keptState = z.object({
       draft: z.object({ base: maybeText, experts: z.array(expert), out: text }),
     }),
     z.object({ panel: z.enum(['extraction', 'experts']), draft: toolDraft }),
+    z.object({
+      panel: z.literal('rework'),
+      draft: z.object({ kind, model: text, data: maybeText, out: text }),
+    }),
     z.object({
       panel: z.literal('accuracy'),
       label: text,

@@ -38,6 +38,8 @@ export interface Bulk {
 }
 
 export interface ReworkPreview {
+  /** With defaults filled in. */
+  parameters: ParameterValues;
   format: ModelFormat;
   layers: ReworkedLayer[];
   before: Bulk;

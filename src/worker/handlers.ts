@@ -115,6 +115,8 @@ export function workerHandlers(pool: Pool): Handlers<WorkerApi> {
     forecastMerge: ({ step }, call) => checkRecipe(mergeRecipe(step), contextOf(call)),
     forecastPlan: ({ step, seed, out }, call) =>
       checkRecipe(quantizeRecipe(step, seed), contextOf(call), out),
+    previewRework: async (request, call) =>
+      (await import('../jobs/rework/preview')).previewRework(request, contextOf(call)),
     explorePreferences: async (request, call) =>
       (await import('../jobs/merge/learned/preferences')).explorePreferences(
         request,

@@ -11,6 +11,7 @@ import '../jobs/experts/tasks';
 import '../methods/merge/tasks';
 import '../methods/quantize/grid/store';
 import '../methods/quantize/grid/survey';
+import '../methods/quantize/sparsity';
 import '../methods/quantize/wes/shifts';
 
 serveTasks();

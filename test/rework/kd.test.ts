@@ -113,7 +113,7 @@ test.each([
     { ...VIT, student: threeClasses() },
     {},
   ],
-  [/"width": It is for a copy/, { ...VIT, student: VIT.model }, { width: 0.5 }],
+  [/"width": It is for a copy/, { ...VIT, student: VIT.model }, { width: 0.25 }],
   [/needs a loss on classes/, VIT, { task: 'features' }],
 ])('is refused before any work: %s', async (message, step, parameters) => {
   expect(await refusal(rework('distill', 'kd', step, parameters))).toMatch(message);

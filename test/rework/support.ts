@@ -11,8 +11,6 @@ import { context } from '../support/engine';
 import { sample } from '../support/quantize';
 import { scratch } from '../support/scratch';
 
-process.env.WEIGHTSMITH_CACHE = scratch();
-
 /** An ONNX CNN with BatchNorms, and a safetensors ViT. Each has labelled data. */
 export const [CNN, VIT] = [sample('depthwise'), sample('faded')];
 

@@ -25,7 +25,7 @@ export function Images({ chart }: { chart: ImagesChart }): VNode {
   const bytes = useMemo(() => atob(pixels), [pixels]);
   const each = bytes.length / count;
   return (
-    <div class={labels ? 'images few' : 'images'}>
+    <div class={count === 1 ? 'images one' : labels ? 'images few' : 'images'}>
       {Array.from({ length: count }, (_, at) => (
         <figure key={at}>
           <Picture

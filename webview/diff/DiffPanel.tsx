@@ -4,10 +4,12 @@ import type { Comparison } from '../../src/protocol/api';
 import { formatBytes, formatDuration, formatSettings, plural } from '../../src/protocol/format';
 import type { Report, RunReport } from '../../src/protocol/merge';
 import type { MethodCatalog, MethodInfo } from '../../src/protocol/methods';
+import { REWORK_WORDS } from '../../src/protocol/rework';
 import { AccuracyView } from '../accuracy/AccuracyView';
 import { ComparedAccuracy } from '../accuracy/ComparedAccuracy';
 import { BundleView } from '../learned/BundleView';
 import { PreferenceView } from '../learned/PreferenceView';
+import { ReworkReportView } from '../rework/ReworkReportView';
 import { Segmented } from '../shared/controls';
 import { Notices, PageHeader, Tail } from '../shared/layout';
 import { useKept } from '../shared/useKept';
@@ -24,26 +26,42 @@ const OWN_TABS = new Map([
   ['react', { label: 'Preferences', View: PreferenceView }],
   ['mass', { label: 'Bundle', View: BundleView }],
 ]);
-const STEP_NAMES = { merge: 'Merge', quantize: 'Quantization' };
+
+function nameOf({ kind }: Report): string {
+  return kind === 'merge'
+    ? 'Merge'
+    : kind === 'quantize'
+      ? 'Quantization'
+      : REWORK_WORDS[kind].noun;
+}
 
 /** Those of a method that learns would fill several lines. */
 function withMainParameters(method: MethodInfo): MethodInfo {
   return {
     ...method,
-    parameters: method.parameters.filter((x) => x.prominent ?? x.name === 'lambda'),
+    parameters: method.parameters.filter(
+      (x) => !x.path && (x.prominent ?? ['lambda', 'sparsity'].includes(x.name)),
+    ),
   };
 }
 
 function describe(report: Report | RunReport, catalog: MethodCatalog | undefined): string {
-  const methods = report.kind === 'merge' ? catalog?.methods : catalog?.quantizeMethods;
-  const method = methods?.find(({ id }) => id === report.method);
+  const methods = catalog && [
+    ...catalog.methods,
+    ...catalog.quantizeMethods,
+    ...catalog.reworkMethods,
+  ];
+  const method = methods?.find(({ id, kind }) => id === report.method && kind === report.kind);
   const title = method?.title ?? report.method;
   return [
     report.kind === 'merge'
       ? `${title} of ${plural(report.experts.length, 'expert')}`
       : `${title} · ${report.format}`,
     method &&
-      formatSettings(method.learns ? withMainParameters(method) : method, report.parameters),
+      formatSettings(
+        method.learns || 'after' in report ? withMainParameters(method) : method,
+        report.parameters,
+      ),
     'seconds' in report && `${formatBytes(report.bytes)} in ${formatDuration(report.seconds)}`,
   ]
     .filter(Boolean)
@@ -63,7 +81,7 @@ function measuredBy(steps: Report[]): Measured[] {
     ...(step.accuracy
       ? [
           {
-            title: `After the ${STEP_NAMES[step.kind].toLowerCase()}`,
+            title: `After the ${nameOf(step).toLowerCase()}`,
             accuracy: step.accuracy,
             tuning: step.kind === 'merge' ? step.tuning : undefined,
           },
@@ -88,9 +106,9 @@ export function DiffPanel({ comparison }: { comparison: Comparison }): VNode {
     { value: ACCURACY, label: 'Accuracy' },
     ...(own ? [{ value: OWN, label: own.label }] : []),
     ...references.map(({ label }, index) => ({ value: `diff ${index}`, label: `vs ${label}` })),
-    ...steps.map(({ kind }, index) => ({
+    ...steps.map((each, index) => ({
       value: `report ${index}`,
-      label: `${STEP_NAMES[kind]} report`,
+      label: `${nameOf(each)} report`,
     })),
   ];
   const tab = tabs.some(({ value }) => value === chosen) ? chosen : firstTab;
@@ -119,6 +137,7 @@ export function DiffPanel({ comparison }: { comparison: Comparison }): VNode {
       )}
       {step?.kind === 'merge' && <MergeReportView report={step} />}
       {step?.kind === 'quantize' && <QuantizeReportView key={tab} report={step} />}
+      {step && 'after' in step && <ReworkReportView key={tab} report={step} />}
       {reference && (
         <DiffView
           request={{ a: subject.path, b: reference.path, base }}

@@ -1,10 +1,10 @@
 import type { VNode } from 'preact';
 import { useState } from 'preact/hooks';
-import { formatNumber, plural } from '../../src/protocol/format';
 import type { QuantizeReport } from '../../src/protocol/quantize';
 import { ChartCards } from '../charts/ChartCard';
 import { layerColumns, layerTitle } from '../plan/layerColumns';
 import { outcomeFacts } from '../plan/Summary';
+import { describeLatency, latencyFact } from '../shared/latency';
 import { Facts, Notices, Tail } from '../shared/layout';
 import { selectionOf } from '../shared/selection';
 import { TableCard, type Order } from '../shared/TableCard';
@@ -15,20 +15,13 @@ export function QuantizeReportView({ report }: { report: QuantizeReport }): VNod
   const [order, setOrder] = useState<Order>({ descending: false });
   const [selection, setSelection] = useState(selectionOf(withCharts?.name));
   const layer = layers.find(({ name }) => name === selection.cursor);
-  const times =
-    latency && `${formatNumber(latency.sourceMs)} ms → ${formatNumber(latency.outputMs)} ms`;
   return (
     <>
-      <Facts
-        facts={[
-          ...outcomeFacts(report, 'Size on disk'),
-          times !== undefined && { label: 'Measured latency', value: times },
-        ]}
-      />
+      <Facts facts={[...outcomeFacts(report, 'Size on disk'), latencyFact(latency)]} />
       <p class="muted">
         Weight error is not accuracy.{' '}
         {latency
-          ? `Latency is the median time of one batch (${latency.input}) in onnxruntime, on ${plural(latency.threads, 'CPU thread')} of the machine that ran this. Other machines and runtimes differ.`
+          ? describeLatency(latency)
           : 'Latency was not measured, and a smaller model is not always a faster one.'}
       </p>
       <Notices notes={report.notes} />

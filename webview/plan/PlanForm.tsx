@@ -3,14 +3,14 @@ import type { VNode } from 'preact';
 import type { MethodCatalog, ParameterSpec } from '../../src/protocol/methods';
 import type { QuantizePreview } from '../../src/protocol/quantize';
 import type { QuantizeStep } from '../../src/protocol/recipe';
-import { Dropdown, Icon, IconButton } from '../shared/controls';
-import { Tail } from '../shared/layout';
+import { Dropdown } from '../shared/controls';
 import { ParameterField } from '../shared/ParameterField';
+import { PathField } from '../shared/PathField';
 import { typedValue } from '../shared/values';
 import { methodParameters, type Offer } from './offers';
 import type { Editing } from './usePlan';
 
-const IN_VIEW = ['format', 'bits', 'granularity'];
+const IN_VIEW = ['format', 'bits', 'granularity', 'sparsity'];
 
 export type DataKey = 'data' | 'test_data';
 
@@ -65,8 +65,8 @@ export function PlanForm({
     const isFormat = name === 'format';
     // Until a format is chosen, the field shows the one that follows from the plan.
     const usual = isFormat && !step.parameters?.format ? preview?.format : declared.default;
-    // A slider has no place for "not set".
-    const slider = usual === undefined ? undefined : declared.slider;
+    // A slider has no place for "not set", unless that is the same as 0.
+    const slider = usual === undefined && declared.min !== 0 ? undefined : declared.slider;
     const ruled = step.layers?.some((rule) => name in rule);
     const applied = preview && !ruled && overruledBy(preview, name);
     const help = applied ? `The method or the format sets it to "${applied}".` : declared.help;
@@ -87,28 +87,14 @@ export function PlanForm({
     );
   }
 
-  function dataField(key: DataKey, label: string): VNode {
-    const path = step[key];
-    if (path === undefined)
-      return (
-        <button class="add" onClick={() => onPickData(key)}>
-          <Icon name="add" /> Choose {label}…
-        </button>
-      );
-    return (
-      <div class="model">
-        <div class="name">
-          <Tail text={path.split(/[\\/]/).slice(-2).join('/')} title={path} />
-          <IconButton icon="edit" label={`Choose other ${label}`} onClick={() => onPickData(key)} />
-          <IconButton
-            icon="close"
-            label={`Remove the ${label}`}
-            onClick={() => edit({ [key]: null })}
-          />
-        </div>
-      </div>
-    );
-  }
+  const dataField = (key: DataKey, label: string): VNode => (
+    <PathField
+      label={label}
+      path={step[key]}
+      onPick={() => onPickData(key)}
+      onRemove={() => edit({ [key]: null })}
+    />
+  );
 
   const unknown = method ? [] : [{ value: step.method, label: step.method, disabled: true }];
   return (

@@ -12,6 +12,7 @@ import { RunBar } from '../shared/RunBar';
 import { selectionOf, type Selection } from '../shared/selection';
 import { TableCard, type Order } from '../shared/TableCard';
 import { useQuery } from '../shared/useQuery';
+import { endingOf } from '../shared/values';
 import { Fault } from './Fault';
 import { LayerCharts } from './LayerCharts';
 import { DAMAGE, layerColumns, layerTitle } from './layerColumns';
@@ -45,9 +46,7 @@ export function PlanPage(props: Props): VNode {
   const [live, setLive] = useState<Live>();
   const [found, setFound] = useState<Findings & { source: string }>();
 
-  // Only its ending bears on the plan, so typing a name asks for nothing.
-  const ending = /\.(onnx|safetensors)$/i.exec(out.trim())?.[0];
-  const request = { step, seed: recipe.seed, out: ending && `output${ending}` };
+  const request = { step, seed: recipe.seed, out: endingOf(out) };
   const { value: previewed, error, progress } = usePreview(request);
   const preview = previewed?.preview;
   const fault = unreadable ?? error;

@@ -29,7 +29,7 @@ export function SelectionBar({ layers, selection, rules, specs, methods, onChang
   const settings = selected.map(
     ({ name, settings: applied }): Record<string, ParameterValue | undefined> => {
       const rule: LayerRule | undefined = rules[own.get(name) ?? -1];
-      return { ...applied, ...rule, keep: rule ? rule.keep === true : !applied };
+      return { sparsity: 0, ...applied, ...rule, keep: rule ? rule.keep === true : !applied };
     },
   );
   const shared = (name: string): ParameterValue | undefined => {

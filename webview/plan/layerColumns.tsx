@@ -38,7 +38,7 @@ export function layerColumns(
     },
     {
       label: 'Settings',
-      width: 176,
+      width: layers.some(({ settings }) => settings?.sparsity) ? 232 : 176,
       text: true,
       rank: ({ settings }) => describeSettings(settings, method),
       cell: ({ settings, adjusted }) => (

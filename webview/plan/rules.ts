@@ -1,4 +1,5 @@
 // Turns changes to selected layers into rules, and rules into words.
+import { formatPercent } from '../../src/protocol/format';
 import type { ParameterValue } from '../../src/protocol/methods';
 import type { LayerOutcome, LayerSettings } from '../../src/protocol/quantize';
 import type { LayerRule } from '../../src/protocol/recipe';
@@ -37,12 +38,13 @@ export function withLayersChanged(
 
 export function describeSettings(settings: LayerSettings | null, usualMethod: string): string {
   if (!settings) return 'float';
-  const { bits, granularity, group_size: groupSize, symmetric, clip, method } = settings;
+  const { bits, granularity, group_size: groupSize, symmetric, clip, sparsity, method } = settings;
   return [
     `${bits}-bit`,
     granularity === 'group' ? `group ${groupSize}` : granularity,
     symmetric ? 'sym' : 'asym',
     clip !== 1 && (clip === 'mse' ? clip : `clip ${clip}`),
+    sparsity && `${formatPercent(sparsity, 0)} zero`,
     method !== usualMethod && method,
   ]
     .filter(Boolean)
@@ -51,13 +53,23 @@ export function describeSettings(settings: LayerSettings | null, usualMethod: st
 
 export function describeRule(rule: LayerRule): string {
   if (rule.keep) return 'float';
-  const { keep, bits, granularity, group_size: groupSize, symmetric, clip, method } = rule;
+  const {
+    keep,
+    bits,
+    granularity,
+    group_size: groupSize,
+    symmetric,
+    clip,
+    sparsity,
+    method,
+  } = rule;
   const parts = [
     bits === undefined ? keep === false && 'quantized' : `${bits}-bit`,
     granularity,
     groupSize !== undefined && `groups of ${groupSize}`,
     symmetric !== undefined && (symmetric ? 'sym' : 'asym'),
     clip !== undefined && `clip ${clip}`,
+    sparsity !== undefined && `${formatPercent(sparsity, 0)} zero`,
     method,
   ];
   return parts.filter(Boolean).join(' · ') || 'changes nothing yet';

@@ -8,13 +8,14 @@ interface Props {
   /** As it would follow "Choose the". */
   role: string;
   path: string | undefined;
+  hint?: string | false;
   onPick(): void;
   /** Absent where the form cannot do without the model. */
   onRemove?(): void;
 }
 
 /** A form's section for one model. */
-export function ModelChoice({ title, role, path, onPick, onRemove }: Props): VNode {
+export function ModelChoice({ title, role, path, hint, onPick, onRemove }: Props): VNode {
   return (
     <section class="field">
       <h2>{title}</h2>
@@ -33,6 +34,7 @@ export function ModelChoice({ title, role, path, onPick, onRemove }: Props): VNo
           </div>
         </div>
       )}
+      {hint && <p class="muted">{hint}</p>}
     </section>
   );
 }

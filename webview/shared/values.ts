@@ -24,3 +24,9 @@ export function shortName(path: string): string {
   const cached = /models--(?:[^\\/]+?--)?([^\\/]+)[\\/]snapshots/.exec(path)?.[1];
   return /^model\.(safetensors|onnx)/.test(file) ? (cached ?? folder) : file;
 }
+
+/** Only its ending bears on a preview, so typing an output's name asks for nothing. */
+export function endingOf(out: string): string | undefined {
+  const ending = /\.(onnx|safetensors)$/i.exec(out.trim())?.[0];
+  return ending && `output${ending}`;
+}

@@ -1,17 +1,14 @@
 import * as vscode from 'vscode';
 import { quantizeRecipe } from '../../protocol/recipe';
-import { pickModel } from '../pickers';
+import { modelFor } from '../pickers';
 import { PLAN_EDITOR_TYPE } from '../plan/editor';
 import { EditQueue } from '../plan/edits';
 import { freshPlanFile } from '../plan/names';
 import type { Services } from '../services';
-import { modelsAt } from '../workspaceModels';
 
 /** Starts a plan that is written nowhere until it is saved. */
 export async function quantizeCheckpoint(services: Services, chosen: vscode.Uri[]): Promise<void> {
-  const path = chosen.at(0)?.fsPath ?? (await pickModel(services, 'The checkpoint to quantize'));
-  const model =
-    path === undefined ? undefined : (await modelsAt(services, [vscode.Uri.file(path)])).at(0);
+  const model = await modelFor(services, chosen, 'The checkpoint to quantize');
   if (!model) return;
   // Its paths are absolute, so they hold wherever the plan is saved.
   const recipe = quantizeRecipe({

@@ -1,4 +1,6 @@
 import * as vscode from 'vscode';
+import { reworkIn } from '../../protocol/recipe';
+import { REWORK_WORDS } from '../../protocol/rework';
 import { runAndCompare } from '../panels';
 import { freshOutput, pickOutput } from '../pickers';
 import { outputFor } from '../plan/names';
@@ -29,8 +31,11 @@ export async function runRecipe(services: Services, [chosen]: vscode.Uri[]): Pro
   if (!uri) return;
   const recipe = await services.worker.request('readRecipe', { path: uri.fsPath });
   await services.worker.request('checkRecipe', { recipe });
+  const last = recipe.steps.map(reworkIn).findLast(Boolean);
   const out = await pickOutput(
-    recipe.steps.some(({ quantize }) => quantize) ? outputFor(uri.fsPath) : freshOutput(),
+    recipe.steps.some(({ quantize }) => quantize)
+      ? outputFor(uri.fsPath)
+      : freshOutput(last && REWORK_WORDS[last.kind].done.toLowerCase()),
   );
   // The save dialog has already asked about replacing.
   if (out !== null)

@@ -30,6 +30,14 @@ export const LAYER_OPTIONS: ParameterSpec[] = [
     type: 'text',
     default: '1',
   },
+  {
+    name: 'sparsity',
+    help: 'The share of the weights to zero first, the smallest. Embeddings and the last layer need a rule for that. It saves space only once the file is compressed.',
+    type: 'number',
+    min: 0,
+    max: 0.999,
+    slider: { min: 0, max: 0.95, step: 0.05 },
+  },
 ];
 
 export const QUANTIZE_OPTIONS: ParameterSpec[] = [

@@ -8,6 +8,7 @@ import { parameterError, resolveParameters } from '../../methods/parameters';
 import type { QuantizeMethod } from '../../methods/quantize/define';
 import { isLearned, type LearnedMethod } from '../../methods/quantize/learned/define';
 import type { PlannedLayer } from '../../methods/quantize/model/types';
+import { isSparse } from '../../methods/quantize/sparsity';
 import { findQuantizeMethod, QUANTIZE_METHODS } from '../../methods/registry';
 import { InputError } from '../../protocol/errors';
 import { formatList, plural } from '../../protocol/format';
@@ -116,6 +117,8 @@ export function entryOf(
     adjust({ method: 'rtn' }, `rounded plainly, since ${id} is for products and this is a lookup`);
   if (storesLevels && settings.bits > 2)
     adjust({ method: 'rtn' }, `rounded plainly, since ${id} has at most 2 bits`);
+  if (settings.sparsity && settings.method !== 'rtn')
+    adjust({ method: 'rtn' }, `rounded plainly, since ${id} would not keep a sparsity`);
   const method = findQuantizeMethod(settings.method);
   adjust({ ...method.fixed, ...method.fixedBy?.(parameters) });
   if (method.learns && settings.granularity === 'group')
@@ -274,6 +277,8 @@ export async function planQuantization(
     );
   if (choice.format === 'compressed_tensors' && destination.kind !== 'folder')
     notes.push('transformers loads compressed-tensors only from a folder with its config.');
+  if (layers.some(isSparse))
+    notes.push('Scattered zeros save no time, and no space until the file is compressed.');
   if (layers.length === 0) warnings.push('Every layer is kept, so nothing is quantized.');
   return {
     ...source,

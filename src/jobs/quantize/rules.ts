@@ -1,6 +1,6 @@
 // From a plan's parameters and rules to the settings that are asked of each layer.
 import { closest } from 'fastest-levenshtein';
-import { edgeLayers } from '../../methods/model/layers';
+import { edgeLayers, sparedLayers } from '../../methods/model/layers';
 import type { Layer, Model } from '../../methods/model/types';
 import { parameterError, resolveParameters } from '../../methods/parameters';
 import { findQuantizeMethod, QUANTIZE_METHODS } from '../../methods/registry';
@@ -72,7 +72,15 @@ export function applyRules(
   { embedding_bits: tableBits, edge_bits: edgeBits, bits }: QuantizeParameters,
 ): Asked {
   const { layers } = model;
-  const shared = settingsIn({ ...step.parameters });
+  const { sparsity, ...shared } = settingsIn({ ...step.parameters });
+  // A method with a sparsity of its own prunes in its own way.
+  const isTaken = [step, ...(step.layers ?? [])].some(
+    ({ method }) =>
+      method && findQuantizeMethod(method).parameters.some(({ name }) => name === 'sparsity'),
+  );
+  const spared = sparedLayers(layers, 'last');
+  const forProducts = (layer: Layer): Partial<LayerSettings> =>
+    sparsity && !isTaken && !spared.includes(layer) ? { ...shared, sparsity } : shared;
   // Rows are looked up one by one, so they take no part in what methods do for products.
   const forTables: Partial<LayerSettings> = {
     ...shared,
@@ -83,7 +91,7 @@ export function applyRules(
   const given = new Map(
     layers.map((layer) => [
       layer,
-      { method: step.method, ...(layer.kind === 'embedding' ? forTables : shared) },
+      { method: step.method, ...(layer.kind === 'embedding' ? forTables : forProducts(layer)) },
     ]),
   );
   for (const layer of edgeBits === undefined ? [] : Object.values(edgeLayers(layers)))

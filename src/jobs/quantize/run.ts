@@ -15,11 +15,13 @@ import type { Learned } from '../../methods/quantize/learned/course';
 import { calibrateActivations } from '../../methods/quantize/model/activations';
 import { correctBiases } from '../../methods/quantize/model/biasCorrection';
 import { Draft, type Example } from '../../methods/quantize/model/draft';
+import { isSparse, thinLayers } from '../../methods/quantize/sparsity';
 import type { Chart } from '../../protocol/charts';
 import { formatBytes, plural } from '../../protocol/format';
 import { REPORT_VERSION } from '../../protocol/merge';
 import type { LayerOutcome, QuantizeReport } from '../../protocol/quantize';
 import type { QuantizeStep, Recipe } from '../../protocol/recipe';
+import { compressedBytes } from '../compressed';
 import { noPlaceFor, writeParts } from '../learning/parts';
 import { checkFinite } from '../running/finite';
 import { checkMemory, COPIES } from '../running/memory';
@@ -45,6 +47,7 @@ export async function decide(
 ): Promise<Draft> {
   const { model, layers, methods, calibrated, parameters } = plan;
   const draft = new Draft(model, layers, examples, seed, context);
+  await thinLayers(draft);
   if (calibrated.length > 0)
     await calibrateActivations(draft, calibrated, {
       ...parameters,
@@ -173,6 +176,10 @@ async function quantize(
   const output = isFolder && plan.container === 'onnx' ? join(path, ONNX_FILE) : path;
   if (plan.container === 'onnx') files.add(output);
   const bytes = sum([...files].map((file) => statSync(file).size));
+  const compressed = plan.layers.some(isSparse)
+    ? await compressedBytes([...files], context)
+    : undefined;
+  if (compressed) plan.notes.push(`gzip takes it to ${formatBytes(compressed)}.`);
   await learned?.review?.(split.test);
   if (learned?.files && isFolder) writeParts(path, learned.files);
   else if (learned?.files) draft.notes.push(noPlaceFor(learned.files));
@@ -203,6 +210,7 @@ async function quantize(
     ...outcome,
     error,
     bytes,
+    compressedBytes: compressed,
     recipe,
     charts,
     ...measured,

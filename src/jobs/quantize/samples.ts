@@ -3,7 +3,9 @@ import { mapConcurrently, runOn, type Context } from '../../compute/context';
 import { clamp, split, sum, whole } from '../../compute/spans';
 import { widthOf } from '../../methods/model/layout';
 import type { Layer, Model } from '../../methods/model/types';
+import { maskOf, zerosAmong } from '../../methods/prune/masks';
 import type { Loss } from '../../methods/quantize/grid/band';
+import { lossBetween } from '../../methods/quantize/grid/band';
 import { bandSize, matrixOf, type Matrix } from '../../methods/quantize/grid/bands';
 import {
   fitGrid,
@@ -15,9 +17,11 @@ import {
 import { surveySlice, type Survey } from '../../methods/quantize/grid/survey';
 import { matrixIn } from '../../methods/quantize/model/draft';
 import type { PlannedLayer } from '../../methods/quantize/model/types';
+import { isSparse } from '../../methods/quantize/sparsity';
 import { findQuantizeMethod } from '../../methods/registry';
 import type { ParameterValues } from '../../protocol/methods';
 import { ProgressMeter } from '../../protocol/progress';
+import { applyMask } from '../../train/optimisers';
 import { RecentCache } from '../cache';
 import { cacheKey } from '../models';
 
@@ -145,9 +149,14 @@ export function estimateLoss(
   ]);
   const known = sample.losses.get(key);
   if (known) return known;
-  const [{ error, energy }] = lossesOf(sample.matrix, [
-    gridOver(sample.matrix, layer, sample, parameters),
-  ]);
+  const { rows } = sample;
+  const left = isSparse(layer)
+    ? applyMask(rows.slice(), maskOf(rows, zerosAmong(rows.length, settings.sparsity ?? 0)))
+    : rows;
+  const matrix = matrixOf(left, sample.matrix.channels);
+  const [rounding] = lossesOf(matrix, [gridOver(matrix, layer, sample, parameters)]);
+  const zeroed = left === rows ? 0 : lossBetween(left, rows).error;
+  const [error, energy] = [rounding.error + zeroed, rounding.energy + zeroed];
   // Under one scale every weight is off alike; under their own, the channels are off in proportion.
   const growth =
     settings.granularity === 'tensor' || energy === 0

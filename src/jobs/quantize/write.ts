@@ -2,15 +2,18 @@
 import { carryTensor } from '../../checkpoint/copy';
 import { sinkOf } from '../../checkpoint/layout';
 import { MANIFEST_KEY, MANIFEST_VERSION, type Manifest } from '../../checkpoint/manifest';
+import { NARROWING_KEY } from '../../checkpoint/narrowing';
 import { mapConcurrently, runOn } from '../../compute/context';
 import { elementCount } from '../../compute/dtypes';
 import { split, sum, whole } from '../../compute/spans';
 import { floatsOf } from '../../graph/weights';
+import { sourceIn } from '../../methods/model/layers';
 import { widthOf } from '../../methods/model/layout';
 import { addLoss, lossBetween, NO_LOSS, type Loss } from '../../methods/quantize/grid/band';
 import { sliceGrid } from '../../methods/quantize/grid/grid';
 import { sliceSize, storeSlice } from '../../methods/quantize/grid/store';
 import type { Draft } from '../../methods/quantize/model/draft';
+import { isSparse } from '../../methods/quantize/sparsity';
 import { ProgressMeter } from '../../protocol/progress';
 import { RECIPE_METADATA_KEY, type Recipe } from '../../protocol/recipe';
 import type { QuantizePlan } from './plan';
@@ -45,6 +48,7 @@ export async function writeDraft(
   );
   const metadata = (): Map<string, string> =>
     new Map([
+      ...[...draft.model.checkpoint.metadata].filter(([key]) => key === NARROWING_KEY),
       [RECIPE_METADATA_KEY, JSON.stringify(recipe)],
       [MANIFEST_KEY, JSON.stringify(manifestOf(plan, draft))],
     ]);
@@ -95,5 +99,11 @@ export async function writeDraft(
       layer.name,
       lossBetween(draft.dequantized(layer), floatsOf(draft.sourceOf(layer.name))),
     );
+  // And they knew only the weights that the cut left.
+  for (const { name } of layers.filter(isSparse)) {
+    const { error } = losses.get(name) ?? NO_LOSS;
+    const cut = lossBetween(floatsOf(draft.sourceOf(name)), floatsOf(sourceIn(draft.model, name)));
+    losses.set(name, { error: error + cut.error, energy: cut.energy });
+  }
   return { losses, files: new Set([...sinks.values()].map((sink) => sink.path)) };
 }

@@ -63,6 +63,7 @@ const rule = z.strictObject({
   group_size: z.number().optional(),
   symmetric: z.boolean().optional(),
   clip: z.union([z.number(), z.string()], { error: 'Expected a number or mse' }).optional(),
+  sparsity: z.number().optional(),
 });
 
 const quantize = z.strictObject({

@@ -1,37 +1,19 @@
 // How large a model is: in weights, in zeros, in multiply-adds, on disk, and compressed.
 import { statSync } from 'node:fs';
-import { promisify } from 'node:util';
-import { deflateRaw } from 'node:zlib';
 import { singleChannel } from '../../analysis/channels';
 import { scanRanges } from '../../analysis/ranges';
-import { withFile } from '../../checkpoint/files';
 import { floatView } from '../../checkpoint/quantized';
 import type { Checkpoint } from '../../checkpoint/types';
 import { mapConcurrently, type Context } from '../../compute/context';
 import { elementCount } from '../../compute/dtypes';
-import { split, sum, whole } from '../../compute/spans';
-import { spread } from '../../evaluate/samples';
+import { sum } from '../../compute/spans';
 import type { Value } from '../../graph/types';
 import type { Layer } from '../../methods/model/types';
 import { Profile } from '../../methods/training/profile';
 import { ProgressMeter } from '../../protocol/progress';
 import type { Bulk, Footprint } from '../../protocol/rework';
+import { compressedBytes } from '../compressed';
 import type { Opened, ReworkPlan } from './plan';
-
-const [BLOCK, MOST_BLOCKS] = [1e6, 64];
-
-async function compressedBytes(files: string[], context: Context): Promise<number> {
-  const blocks = files.flatMap((path) =>
-    [...split(whole(statSync(path).size), BLOCK)].map((block) => ({ path, ...block })),
-  );
-  const taken = spread(blocks, MOST_BLOCKS);
-  const sizes = await mapConcurrently(context, taken, async ({ path, start, count }) => {
-    const bytes = withFile(path, (file) => file.read(start, count));
-    return (await promisify(deflateRaw)(bytes)).length;
-  });
-  const bytesIn = (some: typeof blocks): number => sum(some.map(({ count }) => count));
-  return Math.round((sum(sizes) * bytesIn(blocks)) / bytesIn(taken));
-}
 
 export function changesShapes({ course, student }: ReworkPlan): boolean {
   return student !== undefined || course.outlook?.shapes !== undefined;

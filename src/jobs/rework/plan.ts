@@ -59,6 +59,7 @@ function parametersOf(method: ReworkMethod, { parameters: given }: ReworkStep): 
   const preset = method.presets?.[given?.preset === 'paper' ? 'paper' : 'quick'];
   return resolveParameters(method.id, specsOf(method), {
     ...method.defaults,
+    ...method.defaultsBy?.(given ?? {}),
     ...preset,
     ...given,
   }) as ReworkParameters;

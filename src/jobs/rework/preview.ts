@@ -35,6 +35,7 @@ export async function previewRework(
   const before = await bulkOf(plan, plan.source, context);
   const after = student ? await bulkOf(plan, plan.host, context) : before;
   return {
+    parameters: plan.parameters,
     format: plan.format,
     layers,
     before: before(),

@@ -23,15 +23,17 @@ import { noPlaceFor, writeParts } from '../learning/parts';
 import { checkFinite } from '../running/finite';
 import { stampsOf } from '../running/stamps';
 import { loadResult, measureAccuracy, measureLatency, writtenPredictor } from '../running/trial';
-import type { Writing } from '../writing';
+import type { Lineage, Writing } from '../writing';
 import { bulkOf, changesShapes, footprintOf } from './footprint';
 import { planRework, type ReworkOrder, type ReworkPlan } from './plan';
 import { writeReworked } from './write';
 
 const LAYERS_CHARTED = 24;
-/** `lineage` stands for inputs that earlier steps made, whose files are new with each run. */
-export function journalOf({ kind, step, seed, inputs }: ReworkPlan, lineage?: unknown): Journal {
-  return new Journal([kind, step, seed, lineage ?? stampsOf(inputs)]);
+export function journalOf(
+  { kind, step, seed, inputs }: ReworkPlan,
+  lineage: Lineage = stampsOf,
+): Journal {
+  return new Journal([kind, step, seed, lineage(inputs)]);
 }
 
 export function forecastFor(
@@ -203,7 +205,7 @@ export async function prepareRework(
   order: ReworkOrder & { destination: Destination },
   recipe: Recipe,
   context: Context,
-  lineage?: unknown,
+  lineage?: Lineage,
 ): Promise<Writing> {
   const plan = await planRework(order, context);
   const journal = journalOf(plan, lineage);

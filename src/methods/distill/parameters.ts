@@ -4,19 +4,22 @@ import { choice } from '../learning';
 import { MULTIPLE } from '../model/channels/widths';
 
 export interface Enrolment {
-  width?: number;
+  width: number;
   multiple?: number;
   start: 'trained' | 'random';
   keep_zeros: boolean;
 }
 
+export const USUAL_WIDTH = 0.5;
+
 export const STUDENT: ParameterSpec[] = [
   {
     name: 'width',
-    help: "Without a student: the share of the teacher's channels that its copy keeps. By default 0.5.",
+    help: "Without a student: the share of the teacher's channels that its copy keeps.",
     type: 'number',
     above: 0,
     max: 1,
+    default: USUAL_WIDTH,
     slider: { min: 0.1, max: 1, step: 0.05 },
   },
   MULTIPLE,

@@ -15,7 +15,7 @@ import type { Loaded } from '../training/fineTuning';
 import { checkHasClasses, logitsOf } from '../training/labels';
 import { Profile, weightCount } from '../training/profile';
 import { checkTrainable, weightsOf, type Trainee } from '../training/trainee';
-import type { Enrolment } from './parameters';
+import { USUAL_WIDTH, type Enrolment } from './parameters';
 
 export interface Student extends Loaded {
   /** Where these are 0, its weights stay 0. */
@@ -38,7 +38,6 @@ export interface StudentPlan {
   open(): Student;
 }
 
-const USUAL_WIDTH = 0.5;
 /** He's start for layers; norms as the identity; and small values for the rest. */
 function freshWeights({ layers, seed }: Trainee, { graph, weights }: Loaded): Weights {
   const norms = graph.nodes.filter(({ op }) => op.endsWith('Normalization'));
@@ -89,7 +88,7 @@ async function planNamed(
   parameters: Enrolment,
   context: Context,
 ): Promise<StudentPlan> {
-  if (parameters.width !== undefined)
+  if (parameters.width !== USUAL_WIDTH)
     throw parameterError(
       'width',
       'It is for a copy of the teacher, and there is a student.',
@@ -126,7 +125,7 @@ async function planCopy(
   context: Context,
 ): Promise<StudentPlan> {
   const channels = await Channels.of(teacher, context);
-  const widths = evenWidths(channels, parameters.width ?? USUAL_WIDTH, parameters.multiple);
+  const widths = evenWidths(channels, parameters.width, parameters.multiple);
   const [shapes, whole] = [
     channels.shapes(widths),
     channels.profile.multiplications(teacher.layers),

@@ -186,3 +186,16 @@ export function sourceIn({ prepared, checkpoint }: Model, name: Value): TensorSo
   if (!source) throw new Error(`The model has no weight "${name}".`);
   return source;
 }
+
+const HEAD_NAME = /(^|\.)(lm_head|classifier(\.\d+)?|score|head|fc)$/;
+
+/** Without a graph the order of the layers is unknown, so a head is told by its name. */
+export function sparedLayers(layers: Layer[], spare: 'last' | 'first_and_last' | 'none'): Layer[] {
+  if (spare === 'none') return [];
+  if (layers.every(({ uses }) => uses.length === 0))
+    return layers.filter(({ module }) => HEAD_NAME.test(module));
+  const { first, last } = edgeLayers(layers);
+  return [last, spare === 'first_and_last' ? first : undefined].filter(
+    (layer) => layer !== undefined,
+  );
+}

@@ -1,6 +1,6 @@
 // The parameters that pruning methods share.
-import type { ParameterSpec } from '../../protocol/methods';
-import { choice, count, positive } from '../learning';
+import type { ParameterSpec, ParameterValues } from '../../protocol/methods';
+import { choice, count, positive, USUAL_RATE } from '../learning';
 
 export interface Thinning {
   pattern: 'unstructured' | '2:4' | 'channels';
@@ -58,7 +58,7 @@ export const COMPUTE: ParameterSpec = {
 export interface Recovering {
   recovery_steps: number;
   recovery_samples: number;
-  recovery_rate: number;
+  recovery_rate?: number;
   batch_size: number;
 }
 
@@ -76,9 +76,15 @@ export const RECOVERY: ParameterSpec[] = [
     ...count('recovery_samples', 'Examples for that. A fifth of them are held out.', 5),
     default: 20_000,
   },
-  {
-    ...positive('recovery_rate', "Adam's peak rate for that. Transformers need about 0.00005."),
-    default: 0.002,
-  },
+  positive('recovery_rate', `Adam's peak rate for that. ${USUAL_RATE}`),
   { ...count('batch_size', 'Examples in a step.'), default: 64 },
 ];
+
+/** For a method's `defaultsBy`. */
+export function usualSparsity(
+  ofWeights: number,
+  ofChannels: number,
+): (given: Partial<Thinning>) => ParameterValues {
+  return ({ pattern, compute }): ParameterValues =>
+    compute === undefined ? { sparsity: pattern === 'channels' ? ofChannels : ofWeights } : {};
+}

@@ -11,6 +11,7 @@ import { PER_STEP, Profile, weightCount } from '../training/profile';
 import {
   checkTrainable,
   examplesOf,
+  usualRate,
   weightsOf,
   withHeldOut,
   type Trainee,
@@ -36,7 +37,7 @@ export async function planRecovery(
   const {
     recovery_steps: steps,
     recovery_samples: samples,
-    recovery_rate: rate,
+    recovery_rate: rate = usualRate(trainee),
     batch_size: batchSize,
   } = parameters;
   if (steps === 0) return undefined;
@@ -86,7 +87,7 @@ export async function planRecovery(
         ],
         notes: [
           ...(pruned.notes ?? []),
-          `Fine-tuned for ${plural(steps, 'step')} on four fifths of ${plural(count, 'example')}${labels}.`,
+          `Fine-tuned for ${plural(steps, 'step')} at the rate ${rate} on four fifths of ${plural(count, 'example')}${labels}.`,
         ],
       };
     },

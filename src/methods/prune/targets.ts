@@ -4,7 +4,7 @@ import type { Value, Weights } from '../../graph/types';
 import { InputError } from '../../protocol/errors';
 import type { Channels, Widths } from '../model/channels';
 import { evenWidths, pinnedWidths, widthsWithin } from '../model/channels/widths';
-import { edgeLayers } from '../model/layers';
+import { sparedLayers } from '../model/layers';
 import type { Layer } from '../model/types';
 import { parameterError } from '../parameters';
 import type { Outlook, Subject } from '../rework';
@@ -17,19 +17,6 @@ export interface Target {
   sparsity: number;
   /** It is ranked together with the others that are, so its own sparsity may differ. */
   isShared: boolean;
-}
-
-const HEAD_NAME = /(^|\.)(lm_head|classifier(\.\d+)?|score|head|fc)$/;
-
-/** Without a graph the order of the layers is unknown, so a head is told by its name. */
-function sparedLayers({ layers }: Subject, spare: Thinning['spare']): Layer[] {
-  if (spare === 'none') return [];
-  if (layers.every(({ uses }) => uses.length === 0))
-    return layers.filter(({ module }) => HEAD_NAME.test(module));
-  const { first, last } = edgeLayers(layers);
-  return [last, spare === 'first_and_last' ? first : undefined].filter(
-    (layer) => layer !== undefined,
-  );
 }
 
 /** The layers that lose single weights, in the order they run. `usual` is the method's default sparsity. */
@@ -45,7 +32,7 @@ export function targetsOf(
       'Scattered zeros leave the multiply-adds as they are.',
       'Set pattern=channels, or use sparsity.',
     );
-  const spared = sparedLayers(subject, spare);
+  const spared = sparedLayers(subject.layers, spare);
   const targets = subject.layers.flatMap((layer) => {
     const own = subject.rules.get(layer.name);
     const share = own ?? (layer.kind === 'embedding' || spared.includes(layer) ? 0 : sparsity);
@@ -101,7 +88,7 @@ export function settledWidths(
   channels: Channels,
   { spare, multiple }: Pick<Thinning, 'spare' | 'multiple'>,
 ): Widths {
-  const spared = sparedLayers(subject, spare).map(({ name }): [Value, number] => [name, 0]);
+  const spared = sparedLayers(subject.layers, spare).map(({ name }): [Value, number] => [name, 0]);
   return pinnedWidths(channels, new Map([...spared, ...subject.rules]), multiple);
 }
 

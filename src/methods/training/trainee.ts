@@ -2,6 +2,7 @@
 import { batchesOf, mixed, type Examples } from '../../data/batches';
 import type { Batch, DataTarget } from '../../data/types';
 import { spread } from '../../evaluate/samples';
+import { segmentsOf } from '../../graph/cutting';
 import { madeUpFeeds, takesSmallInputs } from '../../graph/madeUp';
 import type { Feeds, Graph, Value, Weights } from '../../graph/types';
 import { floatsOf } from '../../graph/weights';
@@ -127,4 +128,13 @@ export function checkNoControlFlow(
       `Its graph has the operator ${branching.op}, and ${title} cannot look inside it.`,
       'Use the safetensors model, or an export without control flow.',
     );
+}
+
+/** Adam's. Its steps have one size whatever the weights' is, so wider layers, and attention, take smaller ones. */
+export function usualRate({ graph, layers }: Trainee): number {
+  const widths = layers.map(({ channels }) => channels).sort((a, b) => a - b);
+  const attends = segmentsOf(graph).some((segment) => segment.attends);
+  return Number(
+    Math.min(0.002, (attends ? 0.03 : 0.13) / widths[widths.length >> 1]).toPrecision(1),
+  );
 }

@@ -1,5 +1,5 @@
 // Plain distillation of logits.
-import { count, positive } from '../../learning';
+import { count, positive, USUAL_RATE } from '../../learning';
 import { defineRework } from '../../rework';
 import { STUDENT, type Enrolment } from '../parameters';
 
@@ -9,7 +9,7 @@ export interface KdParameters extends Enrolment {
   samples: number;
   steps: number;
   batch_size: number;
-  learning_rate: number;
+  learning_rate?: number;
 }
 
 export const kd = defineRework<KdParameters>({
@@ -34,11 +34,11 @@ export const kd = defineRework<KdParameters>({
     count('samples', 'Examples to learn from. A fifth of them are held out.', 5),
     { ...count('steps', 'Steps of training.', 4), prominent: true },
     count('batch_size', 'Examples in a step.'),
-    positive('learning_rate', "Adam's, at its peak. Transformers need about 0.00005."),
+    positive('learning_rate', `Adam's, at its peak. ${USUAL_RATE}`),
   ],
   presets: {
-    quick: { samples: 20_000, steps: 1000, batch_size: 64, learning_rate: 0.002 },
-    paper: { samples: 60_000, steps: 20_000, batch_size: 128, learning_rate: 0.002 },
+    quick: { samples: 20_000, steps: 1000, batch_size: 64 },
+    paper: { samples: 60_000, steps: 20_000, batch_size: 128 },
   },
   load: async () => (await import('./learn')).plan,
 });

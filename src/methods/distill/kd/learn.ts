@@ -16,7 +16,7 @@ import {
 } from '../../training/fineTuning';
 import { byLabels, logitsOf, meanProbabilities, type Supervision } from '../../training/labels';
 import { PER_STEP } from '../../training/profile';
-import { examplesOf, weightsOf, withHeldOut } from '../../training/trainee';
+import { examplesOf, usualRate, weightsOf, withHeldOut } from '../../training/trainee';
 import { planStudent } from '../student';
 import type { KdParameters } from './index';
 
@@ -57,11 +57,12 @@ export function byTeacher(
 }
 
 export const plan: Planner<KdParameters> = async (assignment, parameters, context) => {
-  const { steps, batch_size: batchSize, learning_rate: rate } = parameters;
+  const { steps, batch_size: batchSize } = parameters;
   const { graph, seed } = assignment;
   const examples = examplesOf(assignment, 5);
   const planned = await planStudent(assignment, parameters, context);
   const { multiplications, profile } = planned;
+  const rate = parameters.learning_rate ?? usualRate(planned.origin);
   const count = Math.min(parameters.samples, examples.indices.length);
   const work = 3 * Math.min(batchSize, count) * multiplications.student + PER_STEP;
   const alpha = examples.data.labelled ? parameters.alpha : 1;
@@ -97,7 +98,7 @@ export const plan: Planner<KdParameters> = async (assignment, parameters, contex
         ]),
         notes: [
           ...student.notes,
-          `Trained for ${plural(steps, 'step')} on four fifths of ${plural(count, 'example')}${examples.data.labelled ? '' : ', without labels'}.`,
+          `Trained for ${plural(steps, 'step')} at the rate ${rate} on four fifths of ${plural(count, 'example')}${examples.data.labelled ? '' : ', without labels'}.`,
         ],
         figures: { examples: count, alpha },
       };

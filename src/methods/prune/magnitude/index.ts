@@ -8,11 +8,14 @@ import {
   scopeOf,
   spareOf,
   sparsityOf,
+  usualSparsity,
   type Recovering,
   type Thinning,
 } from '../parameters';
 
 export type MagnitudeParameters = Thinning & Recovering;
+
+export const USUAL = { weights: 0.5, channels: 0.3 };
 
 export const magnitude = defineRework<MagnitudeParameters>({
   id: 'magnitude',
@@ -30,6 +33,7 @@ export const magnitude = defineRework<MagnitudeParameters>({
     MULTIPLE,
     ...RECOVERY,
   ],
+  defaultsBy: usualSparsity(USUAL.weights, USUAL.channels),
   usesData: ({ recovery_steps: steps }) => steps > 0,
   load: async () => (await import('./prune')).plan,
   withoutGraph: ({ pattern, recovery_steps: steps }) =>

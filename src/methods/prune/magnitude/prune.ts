@@ -14,9 +14,7 @@ import { maskCharts } from '../charts';
 import { inputAxisOf, maskOf, twoOfFourMask } from '../masks';
 import { planRecovery } from '../recovery';
 import { outlookOf, targetsOf, widthsOf, zerosOf } from '../targets';
-import type { MagnitudeParameters } from './index';
-
-const USUAL = { weights: 0.5, channels: 0.3 };
+import { USUAL, type MagnitudeParameters } from './index';
 
 interface Zeroing {
   layers: Layer[];

@@ -1,0 +1,63 @@
+// The contents of the form that prunes, distills or adapts, and the step that they stand for.
+import type { MethodInfo, ParameterSpec, ParameterValues } from '../../src/protocol/methods';
+import type { ReworkStep } from '../../src/protocol/recipe';
+
+export interface Form extends Omit<ReworkStep, 'model' | 'method' | 'parameters'> {
+  model: string;
+  /** Unset until the user chooses: the recommendation follows what they have. */
+  method?: string;
+  /** By method, since one name may mean different things to two of them. */
+  values: Record<string, ParameterValues | undefined>;
+}
+
+export interface Offer {
+  method: MethodInfo;
+  obstacle?: string;
+}
+
+/** Those that can run come first, in the catalog's order, so the first is the recommended one. */
+export function offersFor({ data }: Form, methods: MethodInfo[]): Offer[] {
+  const offers = methods.map((method) => ({
+    method,
+    obstacle:
+      method.needs.data && data === undefined
+        ? `needs ${method.needs.labels ? 'labelled ' : ''}data`
+        : undefined,
+  }));
+  return offers.toSorted((a, b) => Number(Boolean(a.obstacle)) - Number(Boolean(b.obstacle)));
+}
+
+const OF_A_COPY = ['width', 'multiple'];
+const OF_CHANNELS = ['compute', 'multiple'];
+
+/** Without those that the rest of the form leaves no part to play. */
+export function relevant(
+  specs: ParameterSpec[],
+  { student }: Form,
+  values: ParameterValues,
+): ParameterSpec[] {
+  const pattern = values.pattern ?? specs.find(({ name }) => name === 'pattern')?.default;
+  const idle = [
+    ...(student === undefined ? [] : OF_A_COPY),
+    ...(pattern === undefined || pattern === 'channels' ? [] : OF_CHANNELS),
+    ...(pattern === '2:4' ? ['sparsity', 'scope'] : []),
+    ...(pattern === 'channels' && values.compute !== undefined ? ['sparsity'] : []),
+  ];
+  return specs.filter(({ name }) => !idle.includes(name));
+}
+
+export function stepOf(form: Form, { id }: MethodInfo, specs: ParameterSpec[]): ReworkStep {
+  const { model, student, data, test_data: testData, layers } = form;
+  const entries = Object.entries(form.values[id] ?? {}).filter(([key]) =>
+    specs.some(({ name }) => name === key),
+  );
+  return {
+    model,
+    student,
+    method: id,
+    data,
+    test_data: testData,
+    parameters: entries.length > 0 ? Object.fromEntries(entries) : undefined,
+    layers: layers?.length ? layers : undefined,
+  };
+}
