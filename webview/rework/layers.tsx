@@ -87,7 +87,7 @@ export function reworkColumns(
     isNarrowed && shapeColumn('After', ({ shape }) => shape, 1),
     ruleOf && { label: 'Rule', width: 64, text: true, rank: ruleOf, cell: ruleOf },
     isNarrowed && shareColumn('Left', 'The share of its weights that is left', leftOf),
-    (!isNarrowed || layers.some(({ sparsity }) => Number(sparsity) >= 0.001)) &&
+    layers.some(({ sparsity }) => sparsity === null || sparsity >= 0.001) &&
       shareColumn('Zeros', 'The share of its weights that are zero', ({ sparsity }) => sparsity),
   ].filter((column) => typeof column === 'object');
 }

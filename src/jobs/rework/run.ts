@@ -7,10 +7,9 @@ import type { Checkpoint } from '../../checkpoint/types';
 import type { Context } from '../../compute/context';
 import { elementCount } from '../../compute/dtypes';
 import { sum } from '../../compute/spans';
-import { spread } from '../../evaluate/samples';
 import type { Reworked } from '../../methods/rework';
 import { sampleFeeds } from '../../methods/training/trainee';
-import type { Chart } from '../../protocol/charts';
+import type { CurveChart } from '../../protocol/charts';
 import { formatBytes, formatPercent } from '../../protocol/format';
 import { REPORT_VERSION } from '../../protocol/merge';
 import { NOTABLE_SPARSITY } from '../../protocol/model';
@@ -28,7 +27,6 @@ import { bulkOf, changesShapes, footprintOf } from './footprint';
 import { planRework, type ReworkOrder, type ReworkPlan } from './plan';
 import { writeReworked } from './write';
 
-const LAYERS_CHARTED = 24;
 export function journalOf(
   { kind, step, seed, inputs }: ReworkPlan,
   lineage: Lineage = stampsOf,
@@ -105,24 +103,26 @@ async function tryOut(
   );
 }
 
-function layerCharts(layers: ReworkedLayer[], after: Footprint): Chart[] {
-  const shown = spread(layers, LAYERS_CHARTED);
-  const bars = (title: string, axis: string, of: (layer: ReworkedLayer) => number): Chart => ({
-    kind: 'bars',
+function layerCharts(layers: ReworkedLayer[], after: Footprint): CurveChart[] {
+  const along = (
+    title: string,
+    label: string,
+    of: (layer: ReworkedLayer) => number,
+  ): CurveChart => ({
+    kind: 'curve',
     title,
-    axis,
-    format: 'percent',
-    labels: shown.map(({ module }) => module),
-    values: shown.map(of),
+    x: { label: 'Layer, from the first', format: 'number' },
+    y: { label, format: 'percent' },
+    series: [{ label, points: layers.map((layer, at) => [at + 1, of(layer), layer.module]) }],
   });
   const left = ({ shape, sourceShape }: ReworkedLayer): number =>
     elementCount(shape ?? sourceShape) / elementCount(sourceShape);
   return [
     ...(after.sparsity > NOTABLE_SPARSITY
-      ? [bars('Sparsity by layer', 'Weights that are zero', (x) => x.sparsity ?? 0)]
+      ? [along('Sparsity by layer', 'Weights that are zero', (x) => x.sparsity ?? 0)]
       : []),
     ...(layers.some((x) => left(x) < 1)
-      ? [bars('What is left of each layer', 'Share of its weights', left)]
+      ? [along('What is left of each layer', 'Share of its weights', left)]
       : []),
   ];
 }

@@ -5,7 +5,7 @@ import { inGroup } from '../charts';
 import { widthOf } from '../model/layout';
 import type { Layer } from '../model/types';
 
-const [MOST_MASKS, LONGEST_SIDE] = [12, 96];
+const [MOST_MASKS, MOST_ROWS] = [12, 64];
 
 /** The corner of some layers' masks, or of their pruned weights. */
 export function maskCharts(
@@ -14,7 +14,9 @@ export function maskCharts(
 ): ImagesChart[] {
   return spread(layers, MOST_MASKS).map((layer) => {
     const { channels, inner, module } = layer;
-    const [height, width] = [channels, widthOf(layer)].map((side) => Math.min(side, LONGEST_SIDE));
+    const [height, width] = [channels, widthOf(layer)].map((side, at) =>
+      Math.min(side, (1 + at) * MOST_ROWS),
+    );
     const values = valuesOf(layer);
     const bytes = allOf(height * width).map((at) => {
       const [row, column] = [Math.floor(at / width), at % width];

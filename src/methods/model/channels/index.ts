@@ -18,7 +18,14 @@ import { InputError } from '../../../protocol/errors';
 import { formatList, plural } from '../../../protocol/format';
 import { Profile } from '../../training/profile';
 import { checkNoControlFlow, type Trainee } from '../../training/trainee';
-import { traceChannels, type ChannelGroup, type Coupling, type Place, type Run } from './trace';
+import {
+  IS_OUTPUT,
+  traceChannels,
+  type ChannelGroup,
+  type Coupling,
+  type Place,
+  type Run,
+} from './trace';
 
 export type { ChannelGroup, Place };
 
@@ -93,10 +100,10 @@ export class Channels {
     );
   }
 
-  /** Says which layers keep their width, and why. */
+  /** Says which layers keep their width and why, apart from those of the output. */
   notes(): string[] {
     const fixed = this.coupling.groups.filter(
-      ({ obstacle, producers }) => obstacle && producers.length,
+      ({ obstacle, producers }) => obstacle && obstacle !== IS_OUTPUT && producers.length,
     );
     return [...groupBy(fixed, ({ obstacle }) => obstacle)].map(([why, groups]) => {
       const names = groups.flatMap(({ producers }) => producers.map(({ module }) => module));

@@ -45,6 +45,8 @@ export interface Coupling {
   mentions: Mention[];
 }
 
+export const IS_OUTPUT = "they are the model's output";
+
 const words = (text: string): Set<string> => new Set(text.split(/\s+/));
 /** They treat every channel alike, and each on its own. */
 const PASSING = words(`Relu LeakyRelu Elu Selu Gelu Mish Tanh Sigmoid Softplus HardSigmoid HardSwish
@@ -79,7 +81,7 @@ class Tracer {
       const track = this.follow(node);
       if (track) this.tracks.set(node.outputs[0], track);
     }
-    for (const { name } of this.graph.outputs) this.fix(name, "they are the model's output");
+    for (const { name } of this.graph.outputs) this.fix(name, IS_OUTPUT);
     const { groups, places, mentions } = this.coupling;
     const settled = <T extends Track>(each: T): T => ({
       ...each,
