@@ -19,6 +19,8 @@ export interface Subject extends Pick<Trainee, 'model' | 'path' | 'layers'> {
 export interface Assignment extends Trainee, Subject {
   /** A student that the user named, with the same examples. The result then takes its place. */
   student?: Trainee;
+  /** What the result will be measured on, for scoring baselines beside it. Nothing may learn from it. */
+  test?: Examples;
   /** For parameters that are paths. What is opened counts as an input of the job. */
   openModel(path: string): Promise<Trainee>;
   openData(path: string, reader: Trainee): Promise<Examples>;

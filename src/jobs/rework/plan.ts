@@ -4,7 +4,7 @@ import type { Destination } from '../../checkpoint/staging';
 import type { Checkpoint } from '../../checkpoint/types';
 import type { Context } from '../../compute/context';
 import type { Examples } from '../../data/batches';
-import { allOf } from '../../evaluate/samples';
+import { allOf, spread } from '../../evaluate/samples';
 import { canBuild } from '../../graph/families';
 import type { Value } from '../../graph/types';
 import type { Layer } from '../../methods/model/types';
@@ -193,6 +193,7 @@ export async function planRework(order: ReworkOrder, context: Context): Promise<
     ...source.trainee,
     rules,
     student: student && host.trainee,
+    test: test && { ...test, indices: spread(test.indices, parameters.test_samples) },
     async openModel(path) {
       const { trainee, runnable } = await open(await openModel(path));
       if (!trainee) throw new Error('A model was opened without its graph.');
