@@ -1,4 +1,4 @@
-import { readFileSync } from 'node:fs';
+import { copyFileSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { beforeAll, describe, expect, test, vi } from 'vitest';
 import { gaussians, randomFrom, shuffled } from '../../src/compute/random';
@@ -23,7 +23,7 @@ import { expectValues, noise } from '../support/numbers';
 import { onnxFile } from '../support/quantize';
 import { readSafetensors, tensor, writeSafetensors } from '../support/safetensors';
 import { scratch, writeFile } from '../support/scratch';
-import { CNN, expectToResume, resultOf, rework, titlesOf, VIT, weightsIn } from './support';
+import { CNN, resultOf, rework, titlesOf, VIT, weightsIn } from './support';
 
 const floats = (...values) => Float32Array.from(values);
 const layer = (module, shape, axis = 0) => ({ name: module, module, shape, axis });
@@ -219,7 +219,15 @@ describe('on four tasks of clusters', () => {
     const other = await adapt({ model, data: clusters(0, 3) }, parameters);
     expect(resultOf(other)).toBeCloseTo(other.learning.scores.ridge, 6);
     expect(resultOf(other)).toBeGreaterThan(other.learning.scores.mean + 0.2);
-    expect(other.notes.join()).toMatch(/2 fine-tunes were pooled/);
+    const folder = scratch();
+    for (const user of [1, 2])
+      copyFileSync(
+        partOf(other, `user-${user}.update`),
+        join(folder, `${user}.update.safetensors`),
+      );
+    const pooled = await adapt({ model }, { ...parameters, users: 1, fine_tunes: folder });
+    expect(pooled.notes.join()).toMatch(/2 fine-tunes were pooled/);
+    expect(await weightsIn(pooled.output)).toEqual(await weightsIn(other.output));
   });
 
   test('a task that the public data lacks is warned of', async () => {
@@ -244,9 +252,10 @@ describe('on four tasks of clusters', () => {
     expect(fromModel.warnings.join()).toMatch(/also changes fc2/);
   });
 
-  test('an interrupted run ends the same, also in the middle of the transformer', async () => {
-    const run = (how) => adapt(step, { ...brief, update: 'lora', snapshots: 2, epochs: 8 }, how);
-    const whole = await expectToResume(run);
+  test('an interrupted run goes on from halfway through the transformer, and ends the same', async () => {
+    const run = (how) =>
+      adapt(step, { ...brief, update: 'lora', snapshots: 2, compare: false }, how);
+    const whole = await run({});
     expect(resultOf(whole)).toBeCloseTo(whole.learning.scores.transformer, 6);
     const controller = new AbortController();
     const { stage } = Journal.prototype;
@@ -258,11 +267,13 @@ describe('on four tasks of clusters', () => {
     await expect(
       run({ signal: controller.signal }).finally(() => spy.mockRestore()),
     ).rejects.toThrow(CancelledError);
-    expect(
-      readFileSync(partOf(await run({}), 'translator')).equals(
-        readFileSync(partOf(whole, 'translator')),
-      ),
-    ).toBe(true);
+    let forecast;
+    const resumed = await run({ onForecast: (sentence) => (forecast = sentence) });
+    expect(forecast).toMatch(/It goes on from 4 stages/);
+    const [ours, theirs] = [resumed, whole].map((x) => readFileSync(partOf(x, 'translator')));
+    expect(ours.equals(theirs)).toBe(true);
+    expect(await weightsIn(resumed.output)).toEqual(await weightsIn(whole.output));
+    expect(resumed.charts).toEqual(whole.charts);
   });
 
   test('a translator is refused for other bases, or when it is damaged', async () => {

@@ -5,7 +5,7 @@ import type { BarChart, Chart, CurveChart } from '../../../protocol/charts';
 import { thinned } from '../../../train/meter';
 import { heatmap, inGroup } from '../../charts';
 import { CONTROLS, type Control, type Cosines, type Scores } from './controls';
-import { meanOf, type Pair } from './packing';
+import { meanOf, type Size } from './packing';
 import { centredRows } from './ridge';
 import { bestEpoch, type Errors } from './training';
 import type { Translator } from './translator';
@@ -67,7 +67,7 @@ export async function principalPlaces(
 
 export async function updateChart(
   { shadows, tasks }: Translator,
-  size: keyof Pair<unknown>,
+  size: Size,
   marks: [label: string, update: Float32Array][],
   context: Context,
 ): Promise<CurveChart> {

@@ -4,7 +4,7 @@ import { innerProduct } from '../../../compute/linalg';
 import { sum } from '../../../compute/spans';
 import { spread } from '../../../evaluate/samples';
 import { accuracyOf } from '../../training/labels';
-import { cut, meanOf, plus, type Pair } from './packing';
+import { cut, meanOf, plus, type Pair, type Size } from './packing';
 import { withUpdates } from './side';
 import { batchesFor, type Shared } from './tasks';
 import { translate, type Translator } from './translator';
@@ -64,7 +64,7 @@ export async function scoresOf(
   examples: Shared,
   context: Context,
 ): Promise<Scores> {
-  async function accuracies(size: keyof Pair<unknown>, tried: Float32Array[]): Promise<number[]> {
+  async function accuracies(size: Size, tried: Float32Array[]): Promise<number[]> {
     const batches = await batchesFor(size, examples);
     return withUpdates(
       translator.sides[size],

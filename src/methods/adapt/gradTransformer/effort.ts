@@ -3,7 +3,7 @@ import type { Context } from '../../../compute/context';
 import type { Cost } from '../../learning';
 import { Profile } from '../../training/profile';
 import { CONTROLS, MOST_SWAPS } from './controls';
-import type { Pair } from './packing';
+import type { Pair, Size } from './packing';
 import type { Settings } from './settings';
 import type { Side } from './side';
 import type { Shared } from './tasks';
@@ -25,7 +25,7 @@ export async function effortOf(
   { steps, batch_size: batchSize, subset_size: subsetSize }: Settings,
   context: Context,
 ): Promise<Pair<Effort>> {
-  async function of(size: keyof Pair<unknown>): Promise<Effort> {
+  async function of(size: Size): Promise<Effort> {
     const { trainee, packing } = sides[size];
     const profile = await Profile.ofExamples(trainee, { data: data[size], indices }, context);
     const perExample = profile.multiplications(trainee.layers);

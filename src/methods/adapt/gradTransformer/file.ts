@@ -11,7 +11,7 @@ import { resolveParameters } from '../../parameters';
 import type { Trainee } from '../../training/trainee';
 import { CONTROLS, type Validation } from './controls';
 import { networkOf } from './network';
-import { both, type Pair } from './packing';
+import { both, type Pair, type Size } from './packing';
 import { SETTINGS, type Settings } from './settings';
 import { hashOf, sideOf, type Side } from './side';
 import type { Translator } from './translator';
@@ -32,7 +32,7 @@ export function translatorFile(translator: Validated): Deliverable {
     shadowTasks: shadows.map(({ task }) => task),
     scores: validation.scores,
   };
-  const vectorsOf = (size: keyof Pair<unknown>): Map<string, Float32Array> =>
+  const vectorsOf = (size: Size): Map<string, Float32Array> =>
     new Map([
       ['start', sides[size].start],
       ...(Object.entries(scalings[size]) as [string, Float32Array][]),
@@ -89,7 +89,7 @@ function historyIn(part: Part): {
   return { tasks: tasks.map(String), shadowTasks: shadowTasks as number[], scores };
 }
 
-async function sideIn(part: Part, size: keyof Pair<unknown>, trainee: Trainee): Promise<Side> {
+async function sideIn(part: Part, size: Size, trainee: Trainee): Promise<Side> {
   const { hashes, packings } = part.facts;
   if (!isRecord(hashes) || !isRecord(packings)) throw damaged(part);
   const refusal = (what: string): InputError =>
@@ -116,9 +116,9 @@ export async function openTranslator(given: string, trainees: Pair<Trainee>): Pr
     large: await sideIn(part, 'large', trainees.large),
   };
   const packings = both((size) => sides[size].packing);
-  const vector = (size: keyof Pair<unknown>, name: string): Float32Array =>
+  const vector = (size: Size, name: string): Float32Array =>
     part.floats(`${size}.${name}`, [packings[size].length]);
-  const perBlock = (size: keyof Pair<unknown>, name: string): Float32Array =>
+  const perBlock = (size: Size, name: string): Float32Array =>
     part.floats(name, [packings[size].blocks.length]);
   const shapes = [...networkOf(packings, settings).weights];
   const cosines = {

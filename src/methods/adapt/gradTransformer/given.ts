@@ -1,6 +1,6 @@
 // Fine-tunes of the small model that users bring, read as updates from the shared start.
 import { createHash } from 'node:crypto';
-import { join } from 'node:path';
+import { basename, join } from 'node:path';
 import { isFile } from '../../../checkpoint/files';
 import { openPart, PARTS_FOLDER } from '../../../checkpoint/parts';
 import { namesIn } from '../../../data/images/files';
@@ -113,19 +113,18 @@ async function readModel(
   return plus(trained, start, -1);
 }
 
+function entriesIn(folder: string): string[] {
+  return isFolder(folder) ? namesIn(folder).map((name) => join(folder, name)) : [];
+}
+
+/** An earlier run's output stands for its update files, and a folder that is no model for all within it. */
 function pathsIn(given: string): string[] {
-  if (!isFolder(given)) return [given];
-  const within = (folder: string): string[] =>
-    isFolder(folder) ? namesIn(folder).map((name) => join(folder, name)) : [];
-  const files = [given, join(given, PARTS_FOLDER)]
-    .flatMap(within)
-    .filter((x) => x.endsWith(ENDING));
-  const isOne = namesIn(given).some((name) => OF_ONE_MODEL.test(name));
-  if (isOne || isFile(join(given, 'translator.safetensors')))
-    return files.length > 0 ? files : [given];
-  return within(given).length > 0
-    ? within(given).flatMap((x) => (isFolder(x) ? pathsIn(x) : x))
-    : [given];
+  const entries = entriesIn(given);
+  const own = entriesIn(basename(given) === PARTS_FOLDER ? given : join(given, PARTS_FOLDER));
+  const updates = own.filter((path) => path.endsWith(ENDING));
+  if (updates.length > 0) return updates;
+  const isOne = entries.length === 0 || entries.some((path) => OF_ONE_MODEL.test(basename(path)));
+  return isOne ? [given] : entries.flatMap(pathsIn);
 }
 
 export async function readFineTunes(

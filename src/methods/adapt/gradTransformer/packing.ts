@@ -12,9 +12,10 @@ import type { Layer } from '../../model/types';
 import { valuesIn, type Trainee } from '../../training/trainee';
 import type { Settings } from './settings';
 
-export type Pair<T> = Record<'small' | 'large', T>;
+export type Size = 'small' | 'large';
+export type Pair<T> = Record<Size, T>;
 
-export function both<T>(of: (size: keyof Pair<T>) => T): Pair<T> {
+export function both<T>(of: (size: Size) => T): Pair<T> {
   return { small: of('small'), large: of('large') };
 }
 
@@ -132,7 +133,8 @@ export async function patched(
   update: Float32Array,
   context: Context,
 ): Promise<Weights> {
-  const [trained, weights]: [Float32Array, Weights] = [plus(start, update), new Map()];
+  const trained = plus(start, update);
+  const weights: Weights = new Map();
   for (const { layer, transposed, tensors } of packing.slots) {
     const [a, b] = tensors.map((x) => matrixOf(x.shape[0], x.shape[1], cut(trained, x)));
     const values = packing.scale === undefined ? a.data : valuesIn(base, layer).slice();

@@ -15,16 +15,23 @@ export function gapsRecovered(scores: Scores): Scores {
   );
 }
 
+function noteOnGap(scores: Scores): string[] {
+  if (scores.direct === undefined) return [];
+  if (scores.direct < (scores.small ?? 0) + LEAST_LEAD)
+    return [
+      'Fine-tuned, the large model is not even a point ahead of the small one, so there is no gap to recover.',
+    ];
+  const { transformer, ridge, mean } = gapsRecovered(scores);
+  return [
+    `Of the gap between the two fine-tuned models, the transformer recovers ${formatNumber(transformer)}%, ridge ${formatNumber(ridge)}% and the mean ${formatNumber(mean)}%.`,
+  ];
+}
+
 export function noteOnScores(where: string, scores: Scores): string {
   const listed = (Object.keys(CONTROLS) as Control[]).flatMap((name) =>
-    name in scores ? `${CONTROLS[name].toLowerCase()} ${formatPercent(scores[name])}` : [],
+    name in scores ? `${formatPercent(scores[name])} (${CONTROLS[name].toLowerCase()})` : [],
   );
-  const gaps = gapsRecovered(scores);
-  const recovered =
-    gaps.transformer === undefined
-      ? 'The fine-tuned large model is no better than the small one, so there is no gap to recover.'
-      : `Of the gap between the two fine-tuned models, the transformer recovers ${formatNumber(gaps.transformer)}%, ridge ${formatNumber(gaps.ridge)}% and the mean ${formatNumber(gaps.mean)}%.`;
-  return `Accuracy on ${where}: ${listed.join('; ')}.${'direct' in scores ? ` ${recovered}` : ''}`;
+  return [`Accuracy on ${where}: ${listed.join(', ')}.`, ...noteOnGap(scores)].join(' ');
 }
 
 export function warningsOn(
@@ -32,11 +39,14 @@ export function warningsOn(
   scores: Scores,
   use: GradTransformerParameters['use'],
 ): string[] {
-  const { [use]: result = 0, mean = 0, untouched = 0, small = 0 } = scores;
+  const { [use]: result = 0, mean = 0, swapped = 0, untouched = 0, small = 0 } = scores;
   return [
     use !== 'mean' &&
       result < mean + LEAST_LEAD &&
       `On ${where}, the translation is no better than the mean update, so nothing shows that it uses your fine-tune.`,
+    use === 'transformer' &&
+      result < swapped + LEAST_LEAD &&
+      `On ${where}, the transformer does as well when it is given another fine-tune.`,
     result < untouched && `On ${where}, the result is worse than the untouched large model.`,
     result < small && `On ${where}, the result is worse than the small fine-tune itself.`,
   ].filter((warning) => warning !== false);

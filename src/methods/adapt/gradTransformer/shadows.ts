@@ -3,7 +3,7 @@ import { randomFrom, seedFor } from '../../../compute/random';
 import { split, sum, whole } from '../../../compute/spans';
 import { allOf } from '../../../evaluate/samples';
 import { entriesOf, type Stage } from '../../learning';
-import type { Pair } from './packing';
+import type { Pair, Size } from './packing';
 import { withTuner, type Side, type Workshop } from './side';
 import { batchesFor, type Shared, type Subset } from './tasks';
 
@@ -63,7 +63,7 @@ export async function fineTunes(
 }
 
 export function seriesOn(
-  size: keyof Pair<unknown>,
+  size: Size,
   sets: Shared[],
   { settings }: Workshop,
 ): Pick<Series, 'count' | 'batches'> {
@@ -78,7 +78,7 @@ export async function shadowsOf(
   workshop: Workshop,
   stage: Stage,
 ): Promise<Shadow[][]> {
-  const tune = (size: keyof Pair<unknown>): Promise<Float32Array[][]> =>
+  const tune = (size: Size): Promise<Float32Array[][]> =>
     fineTunes(
       {
         ...seriesOn(size, subsets, workshop),

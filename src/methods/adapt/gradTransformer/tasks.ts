@@ -14,7 +14,7 @@ import { parameterError } from '../../parameters';
 import type { Assignment } from '../../rework';
 import type { Trainee } from '../../training/trainee';
 import type { GradTransformerParameters } from './index';
-import type { Pair } from './packing';
+import type { Pair, Size } from './packing';
 
 /** The same examples, prepared for each model. */
 export interface Shared {
@@ -71,11 +71,7 @@ export async function sharedWith(
   );
 }
 
-export function batchesFor(
-  size: keyof Pair<unknown>,
-  { data, indices }: Shared,
-  most?: number,
-): Promise<Batch[]> {
+export function batchesFor(size: Size, { data, indices }: Shared, most?: number): Promise<Batch[]> {
   return batchesOf({ data: data[size], indices }, most);
 }
 

@@ -8,7 +8,7 @@ import { Session } from '../../../graph/session';
 import type { Graph, Weights } from '../../../graph/types';
 import { DivergedError } from '../../../train/descent';
 import type { LossMeter } from '../../../train/meter';
-import { weightFeeds, withSlopes, type Slopes } from '../../../train/slopes';
+import { weightFeeds, withSlopes, type Differentiation, type Slopes } from '../../../train/slopes';
 import type { Stage } from '../../learning';
 import { inLegs, Ledger } from '../../training/ledger';
 import { valuesIn } from '../../training/trainee';
@@ -95,7 +95,8 @@ export async function trainTransformer(
 
   async function epoch(slopes: Slopes, session: Session, random: () => number): Promise<Errors[0]> {
     const loss = await trainEpoch(schooling, { slopes, weights, ledger }, random, context);
-    const error = await validationError(schooling, session, weights, context);
+    // Rounded as the ledger keeps it.
+    const error = Math.fround(await validationError(schooling, session, weights, context));
     if (!Number.isFinite(loss + error))
       throw new DivergedError(path, "The transformer's loss is not finite.");
     meter.record([loss, error], work);
@@ -108,12 +109,12 @@ export async function trainTransformer(
   }
 
   meter.begin('Training the transformer', ['Training', 'Validation']);
-  const differentiation = {
+  const differentiation: Differentiation = {
     path,
     graph,
     sources: [...weights.keys()],
     objective: (builder) => blockError(builder, PREDICTED, packing),
-  } satisfies Parameters<typeof withSlopes>[0];
+  };
   const route = { name: 'transformer', steps: parameters.epochs, seed, work };
   const legs = await withSlopes(differentiation, new Map(), context, async (slopes) =>
     (await Session.ofGraph(graph, new Map(), context.pool.size)).use((session) =>

@@ -11,7 +11,7 @@ import { examplesOf } from '../../training/trainee';
 import type { Case } from './controls';
 import { effortOf, tuningCost } from './effort';
 import type { GradTransformerParameters } from './index';
-import { meanOf, type Pair } from './packing';
+import { meanOf, type Pair, type Size } from './packing';
 import type { Settings } from './settings';
 import { fineTunes, seriesOn, type Series } from './shadows';
 import { withUpdates, type Side, type Workshop } from './side';
@@ -83,7 +83,7 @@ export async function planUsers(
     ],
     async run(workshop, stage) {
       const tune = async (
-        size: keyof Pair<unknown>,
+        size: Size,
         name: string,
         runs: Pick<Series, 'count' | 'batches'>,
       ): Promise<Float32Array[]> => {
