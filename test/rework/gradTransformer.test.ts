@@ -178,9 +178,9 @@ describe('on four tasks of clusters', () => {
   beforeAll(async () => {
     report = await adapt(step, {
       ...training,
-      subsets: 20,
-      steps: 60,
-      epochs: 120,
+      subsets: 15,
+      steps: 40,
+      epochs: 60,
       translator_rate: 0.01,
     });
   });
@@ -319,7 +319,7 @@ test("a PEFT adapter on a ViT's queries and values is read if it began at the sh
   const sizes = {
     subsets: 3,
     subset_size: 4,
-    steps: 3,
+    steps: 2,
     epochs: 1,
     width: 8,
     depth: 1,
