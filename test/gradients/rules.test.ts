@@ -137,6 +137,19 @@ const CASES = [
     ['2x2x7 3x2x3', { kernel_shape: [3], strides: [2], pads: [1, 1] }],
     ['1x2x3x3x3 2x2x2x2x2', { kernel_shape: [2, 2, 2] }],
   ].map(([shapes, attributes]) => node('Conv', shapes, attributes)),
+  node('ConvTranspose', '2x2x3x3 2x3x4x4 3', {
+    kernel_shape: [4, 4],
+    strides: [2, 2],
+    pads: [1, 1, 1, 1],
+  }),
+  node('ConvTranspose', '1x4x3x2 4x1x3x2', {
+    kernel_shape: [3, 2],
+    strides: [2, 3],
+    pads: [1, 0, 0, 1],
+    output_padding: [1, 2],
+    dilations: [1, 2],
+    group: 2,
+  }),
   ...POOLS.flatMap((attributes) =>
     ['MaxPool', 'AveragePool'].map((op) => node(op, '2x2x6x5', attributes)),
   ),

@@ -1,8 +1,8 @@
 // Convolution and pooling, over any number of spatial axes.
 import { elementCount } from '../../../compute/dtypes';
+import { intOf, intsOf, textOf } from '../../attributes';
 import type { Node, Value } from '../../types';
 import type { Algebra } from '../algebra';
-import { intOf, intsOf, textOf } from '../../attributes';
 import type { Rule, Rules } from '../rule';
 
 interface Window {
@@ -128,6 +128,24 @@ const conv: Rule = (a, { node, inputs: [x, filters], gradient }) => {
   ];
 };
 
+/** It is the adjoint of a convolution of its output, with the same filters and window. */
+const convTranspose: Rule = (a, step) => {
+  const { node, inputs, gradient } = step;
+  const [x, filters] = inputs;
+  const attributes = { ...node.attributes };
+  delete attributes.output_padding;
+  const strides = intsOf(node, 'strides');
+  const overshoots = intsOf(node, 'output_padding')?.some((pad, at) => pad >= (strides?.[at] ?? 1));
+  const isPadded = (textOf(node, 'auto_pad') ?? 'NOTSET') !== 'NOTSET';
+  if (overshoots || isPadded || 'output_shape' in attributes) return [];
+  const [, byFilters] = conv(a, { ...step, inputs: [gradient, filters], gradient: x });
+  return [
+    () => a.op('Conv', [gradient, filters], attributes),
+    byFilters,
+    () => a.op('ReduceSum', [a.reshape(gradient, 0, 0, -1), a.ints([0, 2])], { keepdims: 0 }),
+  ];
+};
+
 const averagePool: Rule = (a, { node, inputs: [x], gradient }) => [
   () => {
     const window = windowOf(node, intsOf(node, 'kernel_shape') ?? []);
@@ -152,4 +170,9 @@ const maxPool: Rule = (a, { node, inputs: [x], gradient }) => [
   },
 ];
 
-export const WINDOW_RULES: Rules = { Conv: conv, AveragePool: averagePool, MaxPool: maxPool };
+export const WINDOW_RULES: Rules = {
+  Conv: conv,
+  ConvTranspose: convTranspose,
+  AveragePool: averagePool,
+  MaxPool: maxPool,
+};
