@@ -6,10 +6,10 @@ import { Matcher, type Binding } from './binding/match';
 import { fits } from './binding/probes';
 import { slotsOf, type Slot } from './binding/slots';
 import { floatTensor, GraphBuilder } from './builder';
-import { importOnnx } from './importOnnx';
-import { withoutUnused } from './wiring';
+import { importOnnx, readPorts } from './importOnnx';
 import type { Graph, Value } from './types';
 import { readFloats } from './weights';
+import { withoutUnused } from './wiring';
 
 const MOST_NAMED = 3;
 const EXPORT_AGAIN =
@@ -40,7 +40,9 @@ export function bindExport(
     if (quantization) throw refuse(`${label} is quantized: ${quantization}.`);
   }
 
-  const graph = importOnnx(exported);
+  const first = importOnnx(exported);
+  // A VAE's decoder need not give the first output.
+  const graph = readPorts(exported).drawsNoise ? importOnnx(exported, Infinity) : first;
   const slots = slotsOf(graph, exported);
   const matcher = new Matcher(checkpoint, others);
   const bindings = matcher.match(slots);

@@ -1,5 +1,7 @@
 // An ONNX file's graph in our form, so that it can run on other weights or be differentiated.
+import { create } from '@bufbuild/protobuf';
 import {
+  AttributeProtoSchema,
   AttributeProto_AttributeType as Kind,
   TensorProto_DataLocation,
   type AttributeProto,
@@ -15,7 +17,7 @@ import { InputError } from '../protocol/errors';
 import { ELEMENT_TYPES, elementTypeOf } from './elementTypes';
 import type { Attribute, ElementType, Graph, HostTensor, Node, Port } from './types';
 import { LARGEST_SETTING, readStoredBytes } from './weights';
-import { nestedNodes } from './wiring';
+import { nestedNodes, NOISES } from './wiring';
 
 function unsupported(path: string, what: string): InputError {
   return new InputError(
@@ -52,28 +54,39 @@ function portsOf(
   };
 }
 
+interface Outline extends Pick<Graph, 'inputs' | 'outputs'> {
+  drawsNoise: boolean;
+}
+
 /** Those of graphs that were imported, which need not be parsed again for them. */
-const knownPorts = new WeakMap<Checkpoint, Pick<Graph, 'inputs' | 'outputs'>>();
+const knownPorts = new WeakMap<Checkpoint, Outline>();
 
 /** Later outputs tell what kind of model it is, and may be of types that nothing here reads. */
-function withOtherTensors(path: string, model: ModelProto): Pick<Graph, 'inputs' | 'outputs'> {
+function withOtherTensors(path: string, model: ModelProto): Outline {
   const { inputs, outputs } = portsOf(path, model);
   const others = (model.graph?.output ?? [])
     .slice(1)
     .filter(
       ({ type }) => type?.value.case === 'tensorType' && elementTypeOf(type.value.value.elemType),
     );
-  return { inputs, outputs: [...outputs, ...others.map((output) => portOf(path, output))] };
+  return {
+    inputs,
+    outputs: [...outputs, ...others.map((output) => portOf(path, output))],
+    drawsNoise: model.graph?.node.some(({ opType }) => NOISES.includes(opType)) ?? false,
+  };
 }
 
 /** The inputs that need feeding, the first output, and those others that are plain tensors. */
-export function readPorts(checkpoint: Checkpoint): Pick<Graph, 'inputs' | 'outputs'> {
+export function readPorts(checkpoint: Checkpoint): Outline {
   const { path } = checkpoint;
   return knownPorts.get(checkpoint) ?? withOtherTensors(path, withFile(path, readSkeleton).model);
 }
 
-/** Float initializers become weights. Only the first `outputs` are kept. */
-export function importOnnx(checkpoint: Checkpoint, outputs = 1): Graph {
+/**
+ * Float initializers become weights. Only the first `outputs` are kept. With `packed`, 4-bit codes,
+ * which have no typed array, are carried in Constant nodes.
+ */
+export function importOnnx(checkpoint: Checkpoint, outputs = 1, { packed = false } = {}): Graph {
   const { path, byName } = checkpoint;
   const { model } = withFile(path, readSkeleton);
   const stored = new Map(
@@ -113,6 +126,11 @@ export function importOnnx(checkpoint: Checkpoint, outputs = 1): Graph {
   }
 
   function define(name: string, proto: TensorProto, smallestWeight: number): void {
+    if (packed && ['I4', 'U4'].includes(stored.get(proto)?.dtype ?? '')) {
+      const value = create(AttributeProtoSchema, { name: 'value', type: Kind.TENSOR, t: proto });
+      const attributes = { value: { proto: value } };
+      return void graph.nodes.push({ op: 'Constant', inputs: [], outputs: [name], attributes });
+    }
     const [tensor, type] = take(proto);
     if (!type.startsWith('float') || tensor.shape.length === 0 || tensor.count < smallestWeight) {
       return void graph.constants.set(name, hostTensor([tensor, type]));

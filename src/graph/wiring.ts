@@ -27,6 +27,8 @@ export function readsOf(node: Node): Value[] {
 
 /** They read a tensor's shape and none of its values. */
 export const MEASURES = ['Shape', 'Size'];
+/** They draw from a normal distribution, and read at most a shape. */
+export const NOISES = ['RandomNormal', 'RandomNormalLike'];
 /** They hand on their first input's values. */
 export const CARRIERS = ['Reshape', 'Flatten', 'Cast', 'Identity', 'Dropout'];
 
