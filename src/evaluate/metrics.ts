@@ -3,13 +3,13 @@ import type { Dataset } from '../data/types';
 import type { Task } from '../graph/types';
 import type { ChangedExample, Metric, TaskAccuracy } from '../protocol/accuracy';
 import { pairedProportions, pairedRatio } from './intervals';
-import { NO_ANSWER, OTHER_TASK, type ExampleScore, type Scores } from './predict';
+import { givesAnswers, NO_ANSWER, OTHER_TASK, type ExampleScore, type Scores } from './predict';
 
 const MOST_CHANGED_KEPT = 100;
 const LONGEST_EXAMPLE = 300;
 
 export function metricFor(task: Task, { labelled }: Dataset): Metric {
-  if (task === 'features') return 'cosine';
+  if (!givesAnswers(task)) return 'cosine';
   if (!labelled) return 'agreement';
   return task === 'language_model' ? 'perplexity' : 'accuracy';
 }
@@ -140,8 +140,8 @@ export function taskAccuracy(
       task === 'classification' && metric === 'accuracy' && result.classes > 5
         ? perRow(result, 'inTop5')
         : null,
-    agreement: expert && task !== 'features' ? agreement(result, expert) : null,
-    klDivergence: expert && task !== 'features' ? Math.max(0, perRow(result, 'kl')) : null,
+    agreement: expert && givesAnswers(task) ? agreement(result, expert) : null,
+    klDivergence: expert && givesAnswers(task) ? Math.max(0, perRow(result, 'kl')) : null,
     cosine: expert ? perRow(result, 'cosine') : null,
     ...(expert && classifies
       ? changedExamples(result, expert, data)

@@ -3,7 +3,7 @@ import type { Context } from '../compute/context';
 import { IGNORED, type Batch, type Dataset } from '../data/types';
 import { intTensor } from '../graph/builder';
 import { blaming, Session } from '../graph/session';
-import type { Feeds, Graph, HostTensor, Task } from '../graph/types';
+import type { Feeds, Graph, HostTensor, Task, Weights } from '../graph/types';
 import { InputError, throwIfCancelled } from '../protocol/errors';
 import { formatShape } from '../protocol/format';
 import type { ProgressMeter } from '../protocol/progress';
@@ -21,6 +21,13 @@ export interface Predictor {
   task: Task;
   output: string;
   start(threads: number): Promise<Session>;
+  /** For a measure that takes the graph apart. */
+  load?: () => { graph: Graph; weights: Weights };
+}
+
+/** Whether it chooses among classes or tokens. Outputs that do not can only be likened to others. */
+export function givesAnswers(task: Task): boolean {
+  return task !== 'features' && task !== 'vae';
 }
 
 /** Sums over an example's rows: its one answer, or its tokens. */
@@ -94,7 +101,7 @@ async function outputOf(
   const classes = tensor.data.length / rows;
   // A model with a fixed batch size is fed filler after the last examples.
   const used = (rows / (tensor.shape[0] ?? 1)) * batch.indices.length;
-  if (used > rows || (task !== 'features' && batch.labels && batch.labels.length < used)) {
+  if (used > rows || (givesAnswers(task) && batch.labels && batch.labels.length < used)) {
     throw new InputError(
       path,
       `Its output is ${formatShape(tensor.shape)}, which does not fit the examples' labels.`,
@@ -137,8 +144,8 @@ async function scoreBatch(
   const [logits, compared] = [outputs[side], outputs.length > 1];
   const reference = side === 0 ? outputs.at(1) : undefined;
   const [rows, classes] = logits.shape;
-  const labels = predictor.task === 'features' ? undefined : batch.labels?.subarray(0, rows);
-  if (predictor.task !== 'features') checkAnswers(labels, classes, predictor, data);
+  const labels = givesAnswers(predictor.task) ? batch.labels?.subarray(0, rows) : undefined;
+  if (givesAnswers(predictor.task)) checkAnswers(labels, classes, predictor, data);
   const targets = intTensor(labels?.map((label) => Math.max(0, label)) ?? new Int32Array(rows), [
     rows,
     1,

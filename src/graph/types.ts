@@ -95,6 +95,8 @@ export type Task =
   | 'language_model'
   /** Scores of classes at many places, with boxes in a second output. */
   | 'detection'
+  /** Among its outputs, what a decoder makes of a z that was drawn from an encoder. */
+  | 'vae'
   /** Hidden states [batch, width] or [batch, tokens, width]. */
   | 'features';
 

@@ -3,8 +3,20 @@ import type { HeatmapChart } from './charts';
 import type { DetectionDetail } from './detection';
 import type { ParameterValues } from './methods';
 
-/** Without labels, a model is measured by its agreement with a reference, or by their cosine. */
-export type Metric = 'accuracy' | 'perplexity' | 'agreement' | 'cosine' | 'mAP';
+/**
+ * Without labels, a model is measured by its agreement with a reference, or by their cosine. A VAE's
+ * log-likelihood is in nats per example, and has no retained share.
+ */
+export type Metric = 'accuracy' | 'perplexity' | 'agreement' | 'cosine' | 'mAP' | 'log-likelihood';
+
+/** How a log-likelihood was estimated. */
+export interface Sampling {
+  /** Of z, for each example. */
+  draws: number;
+  /** How many of those count, on average: 1 / sum(weight^2). */
+  effectiveSamples: number;
+  expertEffectiveSamples: number | null;
+}
 
 export interface ChangedExample {
   index: number;
@@ -38,6 +50,7 @@ export interface TaskAccuracy {
   changedCount: number;
   changed: ChangedExample[];
   detection?: DetectionDetail;
+  sampling?: Sampling;
 }
 
 /** How a MASS bundle chose among its experts. */

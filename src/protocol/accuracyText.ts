@@ -9,7 +9,13 @@ export function titleOfMetric(metric: Metric): string {
   return metric === 'mAP' ? metric : metric[0].toUpperCase() + metric.slice(1);
 }
 
+function withSign(value: number, size: string, plus = '+'): string {
+  return Number(size) === 0 ? size : `${value < 0 ? '−' : plus}${size}`;
+}
+
 export function formatScore(metric: Metric, value: number | null): string {
+  if (metric === 'log-likelihood' && value !== null)
+    return withSign(value, Math.abs(value).toFixed(2), '');
   return metric === 'perplexity' || metric === 'cosine'
     ? formatNumber(value, 4)
     : formatPercent(value);
@@ -18,11 +24,17 @@ export function formatScore(metric: Metric, value: number | null): string {
 /** Signed, and in points where the score is a percentage. */
 export function formatDelta(metric: Metric, value: number | null): string {
   if (value === null) return formatNumber(null);
+  if (metric === 'log-likelihood') return withSign(value, Math.abs(value).toFixed(3));
   const size =
     metric === 'perplexity' || metric === 'cosine'
       ? formatNumber(Math.abs(value))
       : Math.abs(value * 100).toFixed(1);
-  return Number(size) === 0 ? size : `${value < 0 ? '−' : '+'}${size}`;
+  return withSign(value, size);
+}
+
+export function formatEffectiveSamples({ sampling }: TaskAccuracy): string {
+  if (!sampling) return formatNumber(null);
+  return `${sampling.effectiveSamples.toFixed(1)} of ${formatInteger(sampling.draws)}`;
 }
 
 export function formatInterval({ metric, interval }: TaskAccuracy): string {
@@ -33,7 +45,7 @@ export function formatInterval({ metric, interval }: TaskAccuracy): string {
 export function accuracyTable({ tasks }: AccuracyReport): string[][] {
   const columns: [string, (task: TaskAccuracy) => string][] = [
     ['Task', ({ name }) => name],
-    ['Metric', ({ metric }) => metric],
+    ['Metric', ({ metric }) => (metric === 'log-likelihood' ? `${metric} (nats)` : metric)],
     ['Examples', ({ samples }) => formatInteger(samples)],
     ['Base', ({ metric, base }) => formatScore(metric, base)],
     [
@@ -44,6 +56,7 @@ export function accuracyTable({ tasks }: AccuracyReport): string[][] {
     ['Delta', ({ metric, delta }) => formatDelta(metric, delta)],
     ['95% interval', formatInterval],
     ['PRR', ({ prr }) => formatPercent(prr)],
+    ['Effective samples', formatEffectiveSamples],
   ];
   const filled = columns.filter(([, cell]) =>
     tasks.some((task) => cell(task) !== formatNumber(null)),
@@ -75,10 +88,18 @@ function asCsv({ tasks }: AccuracyReport): string {
     'klDivergence',
     'cosine',
   ] as const;
+  const sampled = tasks.some(({ sampling }) => sampling)
+    ? (['draws', 'effectiveSamples', 'expertEffectiveSamples'] as const)
+    : [];
   const rows = tasks.map((task) =>
-    [...keys.map((key) => task[key]), task.interval?.[0], task.interval?.[1]].map(csvCell),
+    [
+      ...keys.map((key) => task[key]),
+      task.interval?.[0],
+      task.interval?.[1],
+      ...sampled.map((key) => task.sampling?.[key]),
+    ].map(csvCell),
   );
-  return [[...keys, 'deltaLow', 'deltaHigh'], ...rows]
+  return [[...keys, 'deltaLow', 'deltaHigh', ...sampled], ...rows]
     .map((row) => `${row.join(',')}\r\n`)
     .join('');
 }

@@ -4,6 +4,7 @@ import type { AccuracyReport, Tuning } from '../../src/protocol/accuracy';
 import {
   accuracyTable,
   formatDelta,
+  formatEffectiveSamples,
   formatScore,
   titleOfMetric,
   type ExportFormat,
@@ -31,6 +32,7 @@ function headline({ prr, tasks, routing }: AccuracyReport): (Fact | false)[] {
     value: formatInteger(tasks.reduce((total, task) => total + task.samples, 0)),
   };
   if (tasks.length > 1) {
+    if (prr === null) return [samples];
     const [worst] = tasks.toSorted((a, b) => (a.prr ?? 1) - (b.prr ?? 1));
     return [
       { label: 'Mean PRR', value: formatPercent(prr), hint: PRR_HINT },
@@ -44,9 +46,19 @@ function headline({ prr, tasks, routing }: AccuracyReport): (Fact | false)[] {
       samples,
     ];
   }
-  const [{ metric, result, top5, delta, agreement, klDivergence, cosine, detection }] = tasks;
+  const [{ metric, result, top5, delta, agreement, klDivergence, cosine, detection, sampling }] =
+    tasks;
   return [
-    { label: titleOfMetric(metric), value: formatScore(metric, result) },
+    {
+      label: titleOfMetric(metric),
+      value: `${formatScore(metric, result)}${sampling ? ' nats' : ''}`,
+      hint: sampling && 'Per example. Higher is better',
+    },
+    sampling !== undefined && {
+      label: 'Effective samples',
+      value: formatEffectiveSamples(tasks[0]),
+      hint: 'How many of the draws count. Near 1, the estimate is far too low',
+    },
     detection !== undefined && {
       label: 'AP50',
       value: formatPercent(detection.ap50),
@@ -78,7 +90,11 @@ export function AccuracyView({
     result: 'Result',
   };
   const compared = tasks.some(({ expert }) => expert !== null);
-  const metrics = [...new Set(tasks.map(({ metric }) => metric))];
+  const prrCaption = `; PRR is the share of the ${names.expert.toLowerCase()}'s score retained`;
+  // Bars start at 0, which means nothing for a log-likelihood, and the longer would be the worse.
+  const metrics = [...new Set(tasks.map(({ metric }) => metric))].filter(
+    (metric) => metric !== 'log-likelihood',
+  );
   const withChanges = tasks.filter(({ changedCount }) => changedCount > 0);
   const exportAs = (format: ExportFormat): void =>
     void host.request('exportAccuracy', { report, format }).catch(setError);
@@ -91,7 +107,7 @@ export function AccuracyView({
           title="By task"
           caption={
             compared &&
-            `From running the models. The interval is for the delta, on the same examples; PRR is the share of the ${names.expert.toLowerCase()}'s score retained.`
+            `From running the models. The interval is for the delta, on the same examples${header.includes('PRR') ? prrCaption : ''}.`
           }
           actions={EXPORTS.map(([format, label]) => (
             <Button key={format} onClick={() => exportAs(format)}>

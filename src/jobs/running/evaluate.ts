@@ -102,6 +102,14 @@ async function contestOf(
   const reference = isBareWeights(other)
     ? undefined
     : await openRunnable(other, options, [checkpoint]);
+  if (reference && (model.task === 'vae') !== (reference.task === 'vae')) {
+    const [vae, plain] = model.vae ? [checkpoint, other] : [other, checkpoint];
+    throw new InputError(
+      plain.path,
+      `It is not a VAE, and ${vae.path} is.`,
+      'Compare two VAEs. If it is one, task=vae says what stands in the way.',
+    );
+  }
   if (!reference || (reference.task === 'features' && model.task !== 'features')) {
     const contest = underHeadOf(model, other);
     return { ...contest, predictors: [predictorOf(model), contest.predictors[0]] };
@@ -149,7 +157,7 @@ export async function evaluateModel(
 
   const [lead, ...others] = graphs;
   const data = await openDataFor(lead, request.data, options, others);
-  if (!other && !data.objects && needsReference(metricFor(lead.task, data))) {
+  if (!other && !data.objects && !lead.vae && needsReference(metricFor(lead.task, data))) {
     const [subject, problem] =
       lead.task === 'features'
         ? [checkpoint.path, 'It has no head, so it gives features rather than answers.']

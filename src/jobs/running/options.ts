@@ -1,12 +1,14 @@
 // The parameters of everything that runs a model on data.
 import type { DataOptions } from '../../data/types';
+import type { VaeOptions } from '../../evaluate/vae/anatomy';
 import type { Task } from '../../graph/types';
 import type { ParameterSpec } from '../../protocol/methods';
 
-export interface RunOptions extends DataOptions {
+export interface RunOptions extends DataOptions, VaeOptions {
   graph?: string;
   task?: Task;
   samples?: number;
+  vae_binarize?: number;
 }
 
 export const TASKS: Task[] = [
@@ -15,6 +17,7 @@ export const TASKS: Task[] = [
   'language_model',
   'features',
   'detection',
+  'vae',
 ];
 
 export const DATA_OPTIONS: ParameterSpec[] = [
@@ -48,15 +51,47 @@ export const DATA_OPTIONS: ParameterSpec[] = [
   },
 ];
 
-export const EVALUATION_OPTIONS: ParameterSpec[] = [
+export const VAE_OPTIONS: (ParameterSpec & { name: keyof RunOptions })[] = [
   {
-    name: 'samples',
-    help: 'Use at most this many examples, evenly spread.',
+    name: 'vae_draws',
+    help: "For a VAE: the draws of z that estimate an example's log-likelihood. By default 200.",
     type: 'integer',
     min: 1,
+    max: 100_000,
   },
-  ...DATA_OPTIONS,
+  {
+    name: 'vae_binarize',
+    help: 'For a VAE: values above this become 1, and the others 0. By default they stay as they are.',
+    type: 'number',
+  },
+  {
+    name: 'vae_sigma',
+    help: 'For a VAE whose decoder gives the means of a Gaussian: its deviation. By default the likelihood is Bernoulli.',
+    type: 'number',
+    above: 0,
+  },
+  ...(
+    [
+      ['vae_mu', "the encoder's mean"],
+      ['vae_logvar', "the encoder's log-variance"],
+      ['vae_z', 'what the decoder reads'],
+      ['vae_logits', "the decoder's output"],
+    ] as const
+  ).map(([name, what]) => ({
+    name,
+    help: `For a VAE: the graph's name for ${what}, if it is not found from the random node.`,
+    type: 'text' as const,
+  })),
 ];
+
+const SAMPLES: ParameterSpec = {
+  name: 'samples',
+  help: 'Use at most this many examples, evenly spread.',
+  type: 'integer',
+  min: 1,
+};
+
+export const EVALUATION_OPTIONS: ParameterSpec[] = [SAMPLES, ...DATA_OPTIONS, ...VAE_OPTIONS];
 
 export const ROUTE_OPTIONS: ParameterSpec[] = [
   {
@@ -65,7 +100,8 @@ export const ROUTE_OPTIONS: ParameterSpec[] = [
     type: 'boolean',
     default: false,
   },
-  ...EVALUATION_OPTIONS.filter(({ name }) => !['graph', 'task', 'label_column'].includes(name)),
+  SAMPLES,
+  ...DATA_OPTIONS.filter(({ name }) => !['graph', 'task', 'label_column'].includes(name)),
 ];
 
 export const FISHER_SAMPLES: ParameterSpec = {

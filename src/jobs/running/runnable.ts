@@ -1,20 +1,23 @@
 // A checkpoint together with the graph that runs it.
 import { floatView } from '../../checkpoint/quantized';
 import type { Checkpoint, ModelConfig, Tensor } from '../../checkpoint/types';
+import { asObservations } from '../../data/observations';
 import { openDataset } from '../../data/open';
 import type { Dataset } from '../../data/types';
 import { findDetector } from '../../evaluate/detection/outputs';
 import type { Predictor } from '../../evaluate/predict';
+import { anatomyOf, type VaeOptions } from '../../evaluate/vae/anatomy';
 import { bindExport } from '../../graph/bindExport';
 import { buildNetwork } from '../../graph/families';
 import { importOnnx, readPorts } from '../../graph/importOnnx';
 import { Session } from '../../graph/session';
 import type { Graph, Network, Task, Weights } from '../../graph/types';
 import { loadWeights, readFloats } from '../../graph/weights';
+import { NOISES } from '../../graph/wiring';
 import { InputError } from '../../protocol/errors';
 import { LINEARISED_KEY } from '../../protocol/recipe';
 import { openModel } from '../models';
-import type { RunOptions } from './options';
+import { VAE_OPTIONS, type RunOptions } from './options';
 
 export interface Runnable extends Pick<Graph, 'inputs' | 'outputs'> {
   checkpoint: Checkpoint;
@@ -23,6 +26,8 @@ export interface Runnable extends Pick<Graph, 'inputs' | 'outputs'> {
   folders: string[];
   /** The files of the export that supplies its graph, if one does. */
   graphFiles: string[];
+  /** How it is cut and scored, if it is a VAE. */
+  vae?: VaeOptions;
   network(): Network;
 }
 
@@ -40,6 +45,30 @@ function guessTask(outputs: Graph['outputs'], config: ModelConfig | undefined): 
   const overVocabulary =
     /CausalLM|LMHead/.test(architecture) || width === config?.vocab_size || Number(width) >= 1000;
   return overVocabulary ? 'language_model' : 'token_classification';
+}
+
+/** With all its outputs, and with any codes that it has. */
+export function wholeGraphOf(checkpoint: Checkpoint): Graph {
+  return importOnnx(checkpoint, Infinity, { packed: true });
+}
+
+/** One that was said to be a VAE and cannot be cut is refused. Other graphs draw noise too, and pass. */
+function isVae(
+  path: string,
+  graphOf: () => Graph,
+  drawsNoise: boolean,
+  options: RunOptions,
+): boolean {
+  const hasOptions = VAE_OPTIONS.some(({ name }) => options[name] !== undefined);
+  const isStated = options.task === undefined ? hasOptions : options.task === 'vae';
+  if (!isStated && (options.task !== undefined || !drawsNoise)) return false;
+  try {
+    anatomyOf(path, graphOf(), options);
+    return true;
+  } catch (error) {
+    if (isStated || !(error instanceof InputError)) throw error;
+    return false;
+  }
 }
 
 /** For the float view of a safetensors model, which still holds the codes that were not decoded. */
@@ -80,9 +109,20 @@ export async function openRunnable(
   );
   const graphFiles: string[] = [];
   if (checkpoint.format === 'onnx') {
-    const ports = readPorts(checkpoint);
+    const { drawsNoise, ...ports } = readPorts(checkpoint);
     if (ports.outputs.length === 0)
       throw new InputError(checkpoint.path, 'Its graph has no output.', 'Export the model again.');
+    const whole = (): Network => ({ graph: wholeGraphOf(checkpoint), task: 'vae' });
+    if (isVae(checkpoint.path, () => whole().graph, drawsNoise, options))
+      return {
+        checkpoint,
+        task: 'vae',
+        vae: options,
+        folders,
+        graphFiles,
+        ...ports,
+        network: whole,
+      };
     const task = options.task ?? guessTask(ports.outputs, checkpoint.config);
     return {
       checkpoint,
@@ -110,11 +150,16 @@ export async function openRunnable(
     folders.push(exported.folder);
     graphFiles.push(...exported.stamps.keys());
   }
-  const { inputs, outputs } = network.graph;
-  const task = options.task ?? network.task;
+  const { inputs, outputs, nodes } = network.graph;
+  const drawsNoise = nodes.some(({ op }) => NOISES.includes(op));
+  const vae = isVae(checkpoint.path, () => network.graph, drawsNoise, options)
+    ? options
+    : undefined;
+  const task = vae ? 'vae' : (options.task ?? network.task);
   return {
     checkpoint,
     task,
+    vae,
     folders,
     graphFiles,
     inputs,
@@ -130,7 +175,8 @@ export async function openDataFor(
   options: RunOptions,
   others: Runnable[] = [],
 ): Promise<Dataset> {
-  const { checkpoint, task } = model;
+  // A VAE has no use for labels either.
+  const [{ checkpoint }, task] = [model, model.vae ? 'features' : model.task];
   const inputs = [
     ...new Map(
       [...others, model].flatMap((each) => each.inputs).map((input) => [input.name, input]),
@@ -149,7 +195,9 @@ export async function openDataFor(
   );
   if (data.size === 0)
     throw new InputError(path, 'It holds no examples.', 'Check that this is the right file.');
-  return data;
+  if (!model.vae) return data;
+  const { vae_binarize: threshold, vae_sigma: sigma } = options;
+  return asObservations(data, { threshold, isBernoulli: sigma === undefined });
 }
 
 export function weightsOf({ checkpoint }: Runnable, graph: Graph, body?: Body): Weights {
@@ -164,10 +212,14 @@ export function weightsOf({ checkpoint }: Runnable, graph: Graph, body?: Body): 
 
 export function predictorOf(model: Runnable, body?: Body): Predictor {
   const { checkpoint, task, outputs } = model;
+  const load = (): { graph: Graph; weights: Weights } => {
+    const { graph } = model.network();
+    return { graph, weights: weightsOf(model, graph, body) };
+  };
   const start = (threads: number): Promise<Session> => {
     if (checkpoint.format === 'onnx' && !body) return Session.ofFile(checkpoint.path, threads);
-    const { graph } = model.network();
-    return Session.ofGraph(graph, weightsOf(model, graph, body), threads);
+    const { graph, weights } = load();
+    return Session.ofGraph(graph, weights, threads);
   };
-  return { path: checkpoint.path, task, output: outputs[0].name, start };
+  return { path: checkpoint.path, task, output: outputs[0].name, start, load };
 }

@@ -10,7 +10,7 @@ import type { Runnable } from './runnable';
 
 /** `model` says what the predictors' outputs are. */
 export async function scoreOn(
-  { task: kind, outputs, checkpoint: { config } }: Runnable,
+  { task: kind, vae, outputs, checkpoint: { config } }: Runnable,
   predictors: [Predictor] | [Predictor, Predictor],
   { data, indices }: Examples,
   context: Context,
@@ -22,6 +22,18 @@ export async function scoreOn(
     indices.length * predictors.length,
     context.onProgress,
   );
+  if (vae) {
+    const { likelihoodAccuracy } = await import('../../evaluate/vae/measure');
+    const found = await likelihoodAccuracy(
+      name,
+      predictors,
+      vae,
+      { data, indices },
+      context,
+      meter,
+    );
+    return { prr: null, tasks: [found.task], notes: [...data.notes, ...notes, ...found.notes] };
+  }
   if (kind === 'detection') {
     const { detectionAccuracy } = await import('../../evaluate/detection/measure');
     const task = await detectionAccuracy(

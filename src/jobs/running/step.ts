@@ -31,7 +31,7 @@ export async function prepareEvaluation(
   if (reference) checkSameInputs(template, reference);
   const runnable = await openRunnable(reference ?? template, options, [template]);
   const data = await openDataFor(runnable, step.data, options);
-  if (!reference && needsReference(metricFor(runnable.task, data)))
+  if (!reference && !runnable.vae && needsReference(metricFor(runnable.task, data)))
     throw new InputError(
       data.path,
       'Without labels and a head for them there is no accuracy to measure.',

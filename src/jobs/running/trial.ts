@@ -9,12 +9,12 @@ import type { Predictor } from '../../evaluate/predict';
 import { spread } from '../../evaluate/samples';
 import { Session } from '../../graph/session';
 import type { Feeds } from '../../graph/types';
-import { readFloats } from '../../graph/weights';
+import { loadWeights, readFloats } from '../../graph/weights';
 import type { AccuracyReport } from '../../protocol/accuracy';
 import { CancelledError, InputError, messageOf } from '../../protocol/errors';
 import { formatShape } from '../../protocol/format';
 import type { Latency } from '../../protocol/quantize';
-import { predictorOf, type Runnable } from './runnable';
+import { predictorOf, wholeGraphOf, type Runnable } from './runnable';
 import { scoreOn } from './scoring';
 
 const WARM_UP_RUNS = 2;
@@ -101,6 +101,10 @@ export async function writtenPredictor(output: string, host: Runnable): Promise<
       ...predictorOf(host),
       path: output,
       start: (threads) => Session.ofFile(written.path, threads),
+      load() {
+        const graph = wholeGraphOf(written);
+        return { graph, weights: loadWeights(graph, written) };
+      },
     };
   const { byName } = floatView(written);
   const predictor = predictorOf(host, ({ name }) => {
