@@ -238,6 +238,7 @@ export async function evaluate(
       cosine,
       changedCount,
       changed,
+      sampling,
     },
   ] = report.tasks;
   const comparison = expert !== null && {
@@ -256,6 +257,7 @@ export async function evaluate(
     value: result,
     samples,
     top5,
+    sampling,
     ...comparison,
     notes: report.notes,
     seconds: (performance.now() - started) / 1000,

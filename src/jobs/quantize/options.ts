@@ -3,7 +3,7 @@ import { CALIBRATIONS, type Calibration } from '../../methods/quantize/model/obs
 import type { ParameterSpec, ParameterValues } from '../../protocol/methods';
 import { OUTPUT_FORMATS, type OutputFormat } from '../../protocol/quantize';
 import { SHARD_SIZE } from '../merge/options';
-import { DATA_OPTIONS, TEST_SAMPLES, type RunOptions } from '../running/options';
+import { DATA_OPTIONS, TEST_SAMPLES, VAE_OPTIONS, type RunOptions } from '../running/options';
 
 const BITS = { type: 'integer', min: 2, max: 8, slider: { min: 2, max: 8, step: 1 } } as const;
 
@@ -112,6 +112,7 @@ export const QUANTIZE_OPTIONS: ParameterSpec[] = [
   },
   SHARD_SIZE,
   ...DATA_OPTIONS,
+  ...VAE_OPTIONS,
 ];
 
 export type QuantizeParameters = ParameterValues &

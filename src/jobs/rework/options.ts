@@ -3,7 +3,7 @@ import type { ReworkMethod } from '../../methods/rework';
 import { optionsBeside, type ParameterSpec, type ParameterValues } from '../../protocol/methods';
 import type { ModelFormat } from '../../protocol/model';
 import { SHARD_SIZE } from '../merge/options';
-import { DATA_OPTIONS, TEST_SAMPLES, type RunOptions } from '../running/options';
+import { DATA_OPTIONS, TEST_SAMPLES, VAE_OPTIONS, type RunOptions } from '../running/options';
 
 export const REWORK_OPTIONS: ParameterSpec[] = [
   {
@@ -27,6 +27,7 @@ export const REWORK_OPTIONS: ParameterSpec[] = [
   },
   SHARD_SIZE,
   ...DATA_OPTIONS,
+  ...VAE_OPTIONS,
 ];
 
 /** A rule of a pruning may set these for some layers. */

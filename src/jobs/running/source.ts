@@ -11,7 +11,7 @@ import type { ModelFormat } from '../../protocol/model';
 import { RecentCache } from '../cache';
 import { isFixed } from '../merge/roles';
 import { cacheKey } from '../models';
-import type { RunOptions } from './options';
+import { VAE_OPTIONS, type RunOptions } from './options';
 import type { Runnable } from './runnable';
 
 export interface Source {
@@ -87,7 +87,13 @@ export function openSource(
   container: ModelFormat,
   graph: (Preparation & RunOptions) | undefined,
 ): Promise<Source> {
-  const details = graph && [graph.foldBatchNorm, graph.ownBiases, graph.graph, graph.task];
+  const details = graph && [
+    graph.foldBatchNorm,
+    graph.ownBiases,
+    graph.graph,
+    graph.task,
+    ...VAE_OPTIONS.map(({ name }) => graph[name]),
+  ];
   return sources.remember(cacheKey([checkpoint], container, details), () =>
     graph ? withGraph(checkpoint, container, graph, graph) : withoutGraph(checkpoint),
   );

@@ -21,7 +21,7 @@ export function answersOf({ shape, data }: HostTensor): Int32Array {
 }
 
 export function hasClasses({ model: { task } }: Trainee): boolean {
-  return task !== 'features' && task !== 'detection';
+  return task !== 'features' && task !== 'detection' && task !== 'vae';
 }
 
 export const LABELS = 'supervision~labels';
