@@ -19,6 +19,7 @@ import type { Footprint, ReworkedLayer, ReworkReport } from '../../protocol/rewo
 import { forecastOf, secondsOf } from '../learning/forecast';
 import { Journal } from '../learning/journal';
 import { noPlaceFor, writeParts } from '../learning/parts';
+import { openModel } from '../models';
 import { checkFinite } from '../running/finite';
 import { stampsOf } from '../running/stamps';
 import { loadResult, measureAccuracy, measureLatency, writtenPredictor } from '../running/trial';
@@ -67,7 +68,8 @@ async function write(
   const step = { ...reworked.rounding, method: 'rtn', parameters };
   const rounding = await prepareQuantization(
     step,
-    await openCheckpoint(unrounded),
+    // What is worked out from a model is cached under the identity that only this gives it.
+    await openModel(unrounded),
     recipe,
     destination,
     context,
