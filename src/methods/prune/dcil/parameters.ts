@@ -24,6 +24,9 @@ export const THESIS =
   'Kim, "A Study on Deep Model Compression by Refining Gradients and Explicit Regularization", PhD thesis, 2022';
 
 export function loopingWith(...optimisers: Looping['optimiser'][]): ParameterSpec[] {
+  const advice = optimisers.includes('adam')
+    ? ' Transformers need adam, at a learning_rate from 0.00005 to 0.001.'
+    : '';
   return [
     count('samples', 'Examples to learn from. A fifth of them are held out.', 5),
     { ...count('steps', 'Steps of training.', 4), prominent: true },
@@ -49,7 +52,7 @@ export function loopingWith(...optimisers: Looping['optimiser'][]): ParameterSpe
       min: 0,
       max: 1,
     },
-    choice('optimiser', 'How gradients become steps. The momentum is 0.9.', optimisers),
+    choice('optimiser', `How gradients become steps. The momentum is 0.9.${advice}`, optimisers),
     positive('learning_rate', 'It falls to a tenth when the ramp ends.'),
     {
       name: 'early_drop',
