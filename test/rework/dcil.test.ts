@@ -187,7 +187,7 @@ test('a ViT is trained, and each layer ends at the sparsity that its rule asks f
   ];
   const pace = { steps: 4, samples: 10, optimiser: 'adam', learning_rate: 0.001 };
   const report = await rework('prune', 'dcil', step, { ...shared, ...pace });
-  const oneShot = await rework('prune', 'magnitude', { model: VIT.model, layers }, shared);
+  const oneShot = await rework('prune', 'magnitude', step, shared);
   expect(report.layers).toEqual(oneShot.layers);
   const [ours, theirs] = [await weightsIn(report.output), await weightsIn(oneShot.output)];
   expect(ours['classifier.weight']).not.toEqual(theirs['classifier.weight']);
