@@ -32,6 +32,8 @@ export interface Journey<Measure> extends Pick<
   feeds(leg: number, weights: Weights, random: () => number): Feeds[] | Promise<Feeds[]>;
   /** What each step draws anew. */
   draw?(feeds: Feeds, random: () => number): Feeds;
+  /** Scalar outputs of the objective, such as its terms, that get a curve each. */
+  traced?: Value[];
   /** After each leg. Plain JSON. */
   measure(weights: Weights): Measure | Promise<Measure>;
   /** Of one step, for the meter. */
@@ -41,6 +43,7 @@ export interface Journey<Measure> extends Pick<
 export interface Travelled<Measure> {
   weights: Weights;
   losses: Points;
+  traces: Points[];
   measures: { step: number; measure: Measure }[];
 }
 
@@ -63,6 +66,7 @@ export async function trainInLegs<Measure>(
         : ledger.sgd(name, { momentum: MOMENTUM, nesterov: journey.optimiser === 'nesterov' });
     return journey.wrap?.(name, optimiser) ?? optimiser;
   };
+  const { traced = [] } = journey;
   meter.begin(journey.title, ['Loss']);
   const legs = await inLegs(
     journey,
@@ -71,6 +75,7 @@ export async function trainInLegs<Measure>(
     meter,
     async ({ start, count }, random, leg) => {
       const order = reshuffled(await journey.feeds(leg, weights, random), random);
+      const traces = traced.map((): number[] => []);
       const trained = await train(
         {
           ...journey,
@@ -84,7 +89,10 @@ export async function trainInLegs<Measure>(
           optimiserFor,
           schedule: { rate: 1 },
           rateFor: (name, step) => journey.rateOf(name, start + step),
-          onLoss: (loss) => meter.record([loss], journey.work),
+          onLoss(loss, outputs) {
+            traced.forEach((name, at) => traces[at].push(Number(outputs[name].data[0])));
+            meter.record([loss], journey.work);
+          },
         },
         context,
       );
@@ -92,6 +100,7 @@ export async function trainInLegs<Measure>(
       return {
         step: start + count,
         losses: trained.losses,
+        traces,
         measure: await journey.measure(weights),
       };
     },
@@ -99,6 +108,7 @@ export async function trainInLegs<Measure>(
   return {
     weights,
     losses: thinned(legs.flatMap(({ losses }) => losses)),
+    traces: traced.map((_, at) => thinned(legs.flatMap(({ traces }) => traces[at]))),
     measures: legs.map(({ step, measure }) => ({ step, measure })),
   };
 }
