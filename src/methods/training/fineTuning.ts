@@ -6,14 +6,16 @@ import { spread } from '../../evaluate/samples';
 import { differentiable, parametersOf } from '../../graph/autodiff';
 import type { Feeds, Graph, HostTensor, Value, Weights } from '../../graph/types';
 import type { Chart } from '../../protocol/charts';
+import { NOTABLE_SPARSITY } from '../../protocol/model';
 import { withBatchStatistics } from '../../train/batchNorm';
 import type { LossMeter } from '../../train/meter';
-import { masked } from '../../train/optimisers';
+import { masked, type Optimiser } from '../../train/optimisers';
 import { rateAt } from '../../train/schedules';
 import { accuracyChart, lossChart, type Points } from '../charts';
 import type { Stage } from '../learning';
+import type { Layer } from '../model/types';
 import { accuracyOf, answered, logitsOf, type Supervision } from './labels';
-import { trainInLegs, valuesOf } from './legs';
+import { trainInLegs, valuesOf, type Journey } from './legs';
 
 /** A graph with values for its weights. */
 export interface Loaded {
@@ -97,14 +99,69 @@ export function trainsNorms({ nodes, weights }: Graph, batchSize: number): boole
   );
 }
 
-export interface FineTuning extends Loaded, Supervision {
-  seed: number;
+/** The graph as it runs while it is fine-tuned. */
+export function trainingGraph({ path, graph: given }: Loaded, batchSize: number): Graph {
+  const graph = differentiable(given, path);
+  return trainsNorms(graph, batchSize) ? withBatchStatistics(graph).graph : graph;
+}
+
+/** Masks for those layers that have been pruned. */
+export function masksOfZeros(layers: Layer[], weights: Weights): Weights {
+  const masks: Weights = new Map();
+  for (const { name } of layers) {
+    const mask = weights.get(name)?.map((value) => Number(value !== 0));
+    if (mask && sum(mask) < (1 - NOTABLE_SPARSITY) * mask.length) masks.set(name, mask);
+  }
+  return masks;
+}
+
+export interface Pacing {
   steps: number;
-  batchSize: number;
-  /** Adam's, at its peak. It rises over the first twentieth of the steps, and then falls to 0. */
+  /** At its peak. Adam's rises over the first twentieth of the steps, and then falls to 0. */
   rate: number;
+  /** SGD has momentum and weight decay, and a tenth of its rate after half and after three quarters of the steps. */
+  optimiser?: 'adam' | 'sgd';
   /** Where these are 0, the weights stay 0. */
   masks?: Weights;
+}
+
+const WEIGHT_DECAY = 5e-4;
+
+function decaying(optimiser: Optimiser): Optimiser {
+  return (count) => {
+    const update = optimiser(count);
+    return (values, gradient, rate) => {
+      for (let at = 0; at < count; at++) gradient[at] += WEIGHT_DECAY * values[at];
+      update(values, gradient, rate);
+    };
+  };
+}
+
+/** How the weights of a journey move. */
+export function paced({ steps, rate, optimiser = 'adam', masks }: Pacing): Pick<
+  Journey<unknown>,
+  'steps' | 'rateOf' | 'wrap'
+> & {
+  optimiser: 'adam' | undefined;
+} {
+  const isAdam = optimiser === 'adam';
+  const schedule = { rate, decay: 'cosine', warmup: Math.floor(steps / 20) } as const;
+  const drops = (step: number): number => Number(step >= steps / 2) + Number(step >= 0.75 * steps);
+  return {
+    steps,
+    optimiser: isAdam ? 'adam' : undefined,
+    rateOf: (_, step) => (isAdam ? rateAt(schedule, step, steps) : rate / 10 ** drops(step)),
+    wrap(name, plain) {
+      const [mask, own] = [masks?.get(name), isAdam ? plain : decaying(plain)];
+      return mask ? masked(mask, own) : own;
+    },
+  };
+}
+
+/** Weights that only the objective reads train too, if the graph declares them. */
+export interface FineTuning extends Loaded, Supervision, Pacing, Pick<Journey<number>, 'traced'> {
+  seed: number;
+  batchSize: number;
   /** Labelled, and not among the feeds. */
   held: Batch[];
   /** Of one step, for the meter. */
@@ -114,6 +171,7 @@ export interface FineTuning extends Loaded, Supervision {
 export interface FineTuned {
   weights: Weights;
   losses: Points;
+  traces: Points[];
   /** On the held-out examples, from step 0 on. */
   accuracies: [number, number][];
 }
@@ -125,25 +183,19 @@ export async function fineTune(
   meter: LossMeter,
   context: Context,
 ): Promise<FineTuned> {
-  const { path, steps, feeds, masks, held } = tuning;
+  const { path, feeds, held } = tuning;
   const graph = differentiable(tuning.graph, path);
   const isLive = trainsNorms(graph, tuning.batchSize);
-  const schedule = { rate: tuning.rate, decay: 'cosine', warmup: Math.floor(steps / 20) } as const;
   const finished = async (weights: Weights): Promise<Weights> =>
     isLive ? withNormsMeasured({ path, graph, weights }, feeds, context) : weights;
-  const { weights, losses, measures } = await trainInLegs(
+  const { weights, losses, traces, measures } = await trainInLegs(
     {
       ...tuning,
+      ...paced(tuning),
       name: 'fine-tuning',
       title: 'Fine-tuning',
-      graph: isLive ? withBatchStatistics(graph).graph : graph,
+      graph: trainingGraph(tuning, tuning.batchSize),
       trainable: parametersOf(graph),
-      optimiser: 'adam',
-      rateOf: (_, step) => rateAt(schedule, step, steps),
-      wrap(name, optimiser) {
-        const mask = masks?.get(name);
-        return mask && masked(mask, optimiser);
-      },
       feeds: () => feeds,
       measure: async (now) =>
         accuracyOn({ path, graph, weights: await finished(now) }, held, context),
@@ -155,6 +207,7 @@ export async function fineTune(
   return {
     weights: await finished(weights),
     losses,
+    traces,
     accuracies: [
       [0, await accuracyOn(tuning, held, context)],
       ...measures.map(({ step, measure }): [number, number] => [step, measure]),
@@ -164,7 +217,7 @@ export async function fineTune(
 
 /** `original` is the name and the held-out accuracy of the model that is to be matched. */
 export function fineTuningCharts(
-  { losses, accuracies }: FineTuned,
+  { losses, accuracies }: Pick<FineTuned, 'losses' | 'accuracies'>,
   label: string,
   original: [label: string, accuracy: number],
 ): Chart[] {
