@@ -214,8 +214,6 @@ test('on two moons with 8 labels, it finds the gap that the labels alone do not'
   const alone = await adapt(MOONS, {
     ...settings,
     loss: 'supervised',
-    supervised_steps: 396,
-    steps: 4,
   });
   expect(resultOf(report)).toBeGreaterThan(0.98);
   expect(resultOf(alone)).toBeLessThan(0.92);

@@ -61,7 +61,7 @@ export const gab = defineRework<GabParameters>({
     },
     positive(
       'radius',
-      "The thesis's c: the length of the nudge under which answers should not change, in the model's input units. By default 0.15 of the median distance between inputs.",
+      "The thesis's c: the length of the nudge under which answers should not change, in the model's input units. By default 0.15 of the median distance between inputs. Lower it if the result is worse than with loss=supervised.",
     ),
     positive(
       'reach',

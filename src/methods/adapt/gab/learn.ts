@@ -137,7 +137,7 @@ function chartsOf(terms: Term[], { traces, measures }: Trained, first: CurveChar
     lossChart(
       'Loss',
       lines,
-      'The loss is the sum of these. Steps count from the end of those on the labels alone.',
+      'The loss is the sum of these. Any steps on the labels alone that came first are not counted.',
     ),
     ...(kept ? [keptChart(kept), topLogitChart(top)] : []),
   ];
@@ -148,7 +148,10 @@ export async function learn(
   lesson: Lesson,
 ): Promise<{ weights: Weights; shift: number; charts: Chart[] }> {
   const { parameters, labelled, unlabelled } = lesson;
-  const { steps, supervised_steps: firstSteps, probe_samples: probed } = parameters;
+  const { supervised_steps: supervised, probe_samples: probed } = parameters;
+  // The baseline takes its steps in one go: restarted at a loss near 0, Adam would only drift.
+  const firstSteps = parameters.loss === 'supervised' ? 0 : supervised;
+  const steps = parameters.steps + supervised - firstSteps;
   const terms = TERMS[parameters.loss];
   const measure = (now: Weights): Promise<CurveChart | null> =>
     planeChart(lesson, now, unlabelled, labelled);
