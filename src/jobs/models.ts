@@ -21,16 +21,16 @@ const opened = new RecentCache<Checkpoint>(64);
 const identities = new WeakMap<Checkpoint, number>();
 let openings = 0;
 
-function keep(key: string, checkpoint: Checkpoint): Checkpoint {
-  identities.set(checkpoint, openings++);
-  return opened.set(key, checkpoint);
+function identityOf(checkpoint: Checkpoint): number | undefined {
+  if (!identities.has(checkpoint)) identities.set(checkpoint, openings++);
+  return identities.get(checkpoint);
 }
 
 async function openFile(path: string): Promise<Checkpoint> {
   const config = statIfPresent(join(modelFolder(path), CONFIG_FILE));
   const key = `${path}\0${config && stampOf(config)}`;
   const known = opened.get(key);
-  return known && isUnchanged(known) ? known : keep(key, await openCheckpoint(path));
+  return known && isUnchanged(known) ? known : opened.set(key, await openCheckpoint(path));
 }
 
 async function withAdapter(base: Checkpoint, adapter: Checkpoint): Promise<Checkpoint> {
@@ -39,7 +39,7 @@ async function withAdapter(base: Checkpoint, adapter: Checkpoint): Promise<Check
   const known = opened.get(key);
   return known?.adapted?.base === base && isUnchanged(known)
     ? known
-    : keep(key, applyAdapter(base, adapter));
+    : opened.set(key, applyAdapter(base, adapter));
 }
 
 /** As `openModel`, but a bare adapter shows its own tensors and needs no base. */
@@ -72,7 +72,7 @@ export async function openModels(paths: string[], onto?: Checkpoint): Promise<Ch
 /** A key for results computed from these checkpoints. It changes when one of their files does. */
 export function cacheKey(checkpoints: (Checkpoint | undefined)[], ...details: unknown[]): string {
   return JSON.stringify([
-    checkpoints.map((checkpoint) => checkpoint && identities.get(checkpoint)),
+    checkpoints.map((checkpoint) => checkpoint && identityOf(checkpoint)),
     details,
   ]);
 }

@@ -2,6 +2,10 @@ import { closest } from 'fastest-levenshtein';
 import { InputError } from '../protocol/errors';
 import type { MethodInfo } from '../protocol/methods';
 import type { ReworkKind } from '../protocol/recipe';
+import { gab } from './adapt/gab';
+import { gradTransformer } from './adapt/gradTransformer';
+import { vaem } from './adapt/vaem';
+import { factorTransfer } from './distill/factorTransfer';
 import { kd } from './distill/kd';
 import type { MergeMethod } from './merge/define';
 import { fisher } from './merge/fisher';
@@ -35,6 +39,8 @@ import {
 } from './merge/sparse/taskVectors';
 import { taskArithmetic } from './merge/taskArithmetic';
 import { ties } from './merge/ties';
+import { dcil } from './prune/dcil';
+import { kqp } from './prune/kqp';
 import { magnitude } from './prune/magnitude';
 import type { QuantizeMethod } from './quantize/define';
 import { gptq } from './quantize/gptq';
@@ -109,7 +115,16 @@ export const QUANTIZE_METHODS: QuantizeMethod[] = [
 ];
 
 /** In the order they are offered. */
-export const REWORK_METHODS: ReworkMethod[] = [magnitude, kd];
+export const REWORK_METHODS: ReworkMethod[] = [
+  magnitude,
+  dcil,
+  kqp,
+  kd,
+  factorTransfer,
+  gab,
+  gradTransformer,
+  vaem,
+];
 
 function findMethod<Method extends MethodInfo>(methods: Method[], id: string): Method {
   const method = methods.find((candidate) => candidate.id === id);

@@ -47,6 +47,7 @@ function Workbench({ draft, catalog }: { draft: ReworkDraft; catalog: MethodCata
   const values = form.values[method.id] ?? {};
   const specs = relevant(
     [...method.parameters, ...optionsBeside(method, catalog.reworkOptions)],
+    method,
     form,
     values,
   );

@@ -33,6 +33,7 @@ const OF_CHANNELS = ['compute', 'multiple'];
 /** Without those that the rest of the form leaves no part to play. */
 export function relevant(
   specs: ParameterSpec[],
+  { id }: MethodInfo,
   { student }: Form,
   values: ParameterValues,
 ): ParameterSpec[] {
@@ -43,7 +44,8 @@ export function relevant(
     ...(pattern === '2:4' ? ['sparsity', 'scope'] : []),
     ...(pattern === 'channels' && values.compute !== undefined ? ['sparsity'] : []),
   ];
-  return specs.filter(({ name }) => !idle.includes(name));
+  const isVae = values.task === 'vae' || id === 'vaem';
+  return specs.filter(({ name }) => !idle.includes(name) && (isVae || !name.startsWith('vae_')));
 }
 
 export function stepOf(form: Form, { id }: MethodInfo, specs: ParameterSpec[]): ReworkStep {

@@ -43,6 +43,6 @@ export function checkRoom(path: string, bytes = 0): void {
     throw new InputError(
       path,
       `Training on that many examples needs about ${formatBytes(bytes)} of memory, and ${formatBytes(availableMemory())} is available.`,
-      'Lower samples or batch_size.',
+      'Learn from fewer examples, or in smaller batches.',
     );
 }

@@ -2,7 +2,15 @@
 import { choice } from '../../learning';
 import { MULTIPLE } from '../../model/channels/widths';
 import { defineRework } from '../../rework';
-import { COMPUTE, patternOf, scopeOf, spareOf, sparsityOf, type Thinning } from '../parameters';
+import {
+  COMPUTE,
+  patternOf,
+  scopeOf,
+  spareOf,
+  sparsityOf,
+  usualSparsity,
+  type Thinning,
+} from '../parameters';
 import { loopingWith, PRESETS, THESIS, type Looping } from './parameters';
 
 export interface DcilParameters extends Thinning, Looping {
@@ -33,5 +41,6 @@ export const dcil = defineRework<DcilParameters>({
   ],
   // A short run at a lower rate revives too few weights.
   presets: { ...PRESETS, quick: { ...PRESETS.quick, learning_rate: 0.04 } },
+  defaultsBy: usualSparsity(0.8, 0.3),
   load: async () => (await import('./learn')).plan,
 });

@@ -54,5 +54,6 @@ export const kqp = defineRework<KqpParameters>({
     ...loopingWith('momentum', 'nesterov'),
   ],
   presets: { ...PRESETS, paper: { ...PRESETS.paper, statistics: 'unrounded' } },
+  defaults: { sparsity: 0.8 },
   load: async () => (await import('./learn')).plan,
 });
