@@ -30,15 +30,22 @@ export function nameOf({ group }: Dimension): string {
   return group.producers[0].module;
 }
 
+/** With AVX-512 the runtime pads a convolution's channels to this, so widths in between save no time. */
+const BLOCK = 16;
+
 /** Refuses a budget that no network meets. */
 export function spaceOf(subject: Subject, channels: Channels, parameters: ApsParameters): Space {
   const { candidates: count, multiple, compute } = parameters;
   const settled = settledWidths(subject, channels, parameters);
+  const multipleOf = ({ size }: ChannelGroup): number | undefined =>
+    multiple ?? (size >= 2 * BLOCK ? BLOCK : undefined);
   const dimensions = channels.groups.map((group) => ({
     group,
     candidates: [
       ...new Set(
-        allOf(count).map((at) => settled.get(group) ?? widthAt(group, (at + 1) / count, multiple)),
+        allOf(count).map(
+          (at) => settled.get(group) ?? widthAt(group, (at + 1) / count, multipleOf(group)),
+        ),
       ),
     ],
   }));
@@ -56,7 +63,7 @@ export function spaceOf(subject: Subject, channels: Channels, parameters: ApsPar
     throw parameterError(
       'compute',
       `The narrowest candidates still have ${formatPercent(costOf([]))} of the multiply-adds.`,
-      'Raise it, raise candidates, or keep fewer layers whole.',
+      'Raise it or candidates, lower multiple, or keep fewer layers whole.',
     );
   return { dimensions, widthsOf, costOf };
 }
