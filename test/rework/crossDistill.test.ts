@@ -214,8 +214,20 @@ const TANGLED = tangled();
 
 test('a trained CNN with depthwise layers loses weights with far less harm than by magnitude', async () => {
   const [refitted, plain] = [
-    await rework('prune', 'cross_distill', CNN, { ...SHORT, sparsity: 0.5, variant: 'refit' }),
-    await rework('prune', 'cross_distill', CNN, { ...SHORT, sparsity: 0.5, variant: 'magnitude' }),
+    await rework('prune', 'cross_distill', CNN, {
+      ...SHORT,
+      samples: 20,
+      steps: 3,
+      sparsity: 0.5,
+      variant: 'refit',
+    }),
+    await rework('prune', 'cross_distill', CNN, {
+      ...SHORT,
+      samples: 20,
+      steps: 3,
+      sparsity: 0.5,
+      variant: 'magnitude',
+    }),
   ];
   expect(refitted.after.sparsity).toBe(plain.after.sparsity);
   expect(divergenceOf(refitted)).toBeLessThan(divergenceOf(plain) / 3);
