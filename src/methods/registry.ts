@@ -39,6 +39,8 @@ import {
 } from './merge/sparse/taskVectors';
 import { taskArithmetic } from './merge/taskArithmetic';
 import { ties } from './merge/ties';
+import { aps } from './prune/aps';
+import { crossDistill } from './prune/crossDistill';
 import { dcil } from './prune/dcil';
 import { kqp } from './prune/kqp';
 import { magnitude } from './prune/magnitude';
@@ -117,7 +119,9 @@ export const QUANTIZE_METHODS: QuantizeMethod[] = [
 /** In the order they are offered. */
 export const REWORK_METHODS: ReworkMethod[] = [
   magnitude,
+  crossDistill,
   dcil,
+  aps,
   kqp,
   kd,
   factorTransfer,

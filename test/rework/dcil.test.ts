@@ -137,7 +137,7 @@ test('channels are ranked across layers, none of which loses all', () => {
     ...narrowedAcross(
       strengths,
       (widths) => [...widths.values()].reduce((a, b) => a + b) <= count,
-      multiple,
+      () => multiple,
     ).values(),
   ];
   expect([5, 3, 0].map((count) => leaving(count, 1))).toEqual([

@@ -6,12 +6,12 @@ import { sum } from '../../compute/spans';
 import type { Weights } from '../../graph/types';
 import { InputError } from '../../protocol/errors';
 import { formatShape, plural } from '../../protocol/format';
-import { NOTABLE_SPARSITY } from '../../protocol/model';
 import { Channels, type Narrowing } from '../model/channels';
 import { evenWidths } from '../model/channels/widths';
 import { parameterError } from '../parameters';
 import type { Assignment, Course } from '../rework';
 import type { Loaded } from '../training/fineTuning';
+import { masksOfZeros } from '../training/fineTuning';
 import { checkHasClasses, logitsOf } from '../training/labels';
 import { Profile, weightCount } from '../training/profile';
 import { checkTrainable, weightsOf, type Trainee } from '../training/trainee';
@@ -67,11 +67,7 @@ function studentFrom(
   narrowing?: Narrowing,
 ): Student {
   const loaded = { path: origin.path, graph: narrowing?.graph ?? origin.graph, weights };
-  const masks: Weights = new Map();
-  for (const { name } of keepsZeros && start === 'trained' ? origin.layers : []) {
-    const mask = weights.get(name)?.map((value) => Number(value !== 0));
-    if (mask && sum(mask) < (1 - NOTABLE_SPARSITY) * mask.length) masks.set(name, mask);
-  }
+  const masks = masksOfZeros(keepsZeros && start === 'trained' ? origin.layers : [], weights);
   return {
     ...loaded,
     weights: start === 'random' ? freshWeights(origin, loaded) : weights,

@@ -8,13 +8,21 @@ import type { ChannelGroup, Channels, Widths } from './index';
 
 export const MULTIPLE: ParameterSpec = {
   name: 'multiple',
-  help: 'Widths are multiples of this, which vector units run fastest. By default 8, or less for layers under 32 wide.',
+  help: 'Widths are multiples of this, which vector units run fastest. By default 16, or less for narrow layers.',
   type: 'integer',
   min: 1,
 };
 
+const BLOCK = 16;
+
+/** By default fine enough to come near any share. */
 export function stepOf({ size }: ChannelGroup, multiple?: number): number {
-  return Math.min(size, multiple ?? [8, 4, 2].find((step) => size >= 4 * step) ?? 1);
+  return Math.min(size, multiple ?? [BLOCK, 8, 4, 2].find((step) => size >= 4 * step) ?? 1);
+}
+
+/** A compute budget is for speed, and the runtime pads any other width to whole blocks. */
+export function budgetedStepOf(group: ChannelGroup, multiple?: number): number {
+  return stepOf(group, multiple ?? (group.size >= 2 * BLOCK ? BLOCK : undefined));
 }
 
 /** The nearest allowed width to this share of the group. */
@@ -61,7 +69,7 @@ export function widthsWithin(
   const whole = channels.multiplyAdds();
   while (channels.multiplyAdds(widths) > compute * whole) {
     const options = [...widths].flatMap(([group, width]) => {
-      const step = stepOf(group, multiple);
+      const step = budgetedStepOf(group, multiple);
       const next = (Math.ceil(width / step) - 1) * step;
       return pinned.has(group) || next === 0
         ? []
@@ -71,7 +79,7 @@ export function widthsWithin(
       throw parameterError(
         'compute',
         `The narrowest model still has ${formatPercent(channels.multiplyAdds(widths) / whole)} of the multiply-adds.`,
-        'Raise it, or keep fewer layers whole.',
+        'Raise it, lower multiple, or keep fewer layers whole.',
       );
     const { group, next } = options.reduce((best, each) => (each.left > best.left ? each : best));
     widths.set(group, next);
@@ -91,7 +99,7 @@ export function filledUp(
     .filter(([group, width]) => !pinned.has(group) && width < group.size)
     .sort(([a, ofA], [b, ofB]) => ofA / a.size - ofB / b.size)
     .map(([group, width]) =>
-      new Map(given).set(group, Math.min(group.size, width + stepOf(group, multiple))),
+      new Map(given).set(group, Math.min(group.size, width + budgetedStepOf(group, multiple))),
     )
     .find((widths) => channels.multiplyAdds(widths) <= budget);
   return wider ? filledUp(channels, wider, budget, multiple, pinned) : given;

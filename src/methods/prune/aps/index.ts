@@ -89,10 +89,7 @@ export const aps = defineRework<ApsParameters>({
       default: 4,
     },
     spareOf('last', 'first_and_last'),
-    {
-      ...MULTIPLE,
-      help: 'Widths are multiples of this, which vector units run fastest. By default 16, or less for layers under 32 wide.',
-    },
+    MULTIPLE,
     ...RECOVERY,
   ],
   presets: {

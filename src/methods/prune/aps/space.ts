@@ -3,7 +3,7 @@ import { allOf } from '../../../evaluate/samples';
 import { InputError } from '../../../protocol/errors';
 import { formatPercent } from '../../../protocol/format';
 import type { ChannelGroup, Channels, Widths } from '../../model/channels';
-import { widthAt } from '../../model/channels/widths';
+import { budgetedStepOf, widthAt } from '../../model/channels/widths';
 import { parameterError } from '../../parameters';
 import type { Subject } from '../../rework';
 import { settledWidths } from '../targets';
@@ -30,21 +30,17 @@ export function nameOf({ group }: Dimension): string {
   return group.producers[0].module;
 }
 
-/** With AVX-512 the runtime pads a convolution's channels to this, so widths in between save no time. */
-const BLOCK = 16;
-
 /** Refuses a budget that no network meets. */
 export function spaceOf(subject: Subject, channels: Channels, parameters: ApsParameters): Space {
   const { candidates: count, multiple, compute } = parameters;
   const settled = settledWidths(subject, channels, parameters);
-  const multipleOf = ({ size }: ChannelGroup): number | undefined =>
-    multiple ?? (size >= 2 * BLOCK ? BLOCK : undefined);
   const dimensions = channels.groups.map((group) => ({
     group,
     candidates: [
       ...new Set(
         allOf(count).map(
-          (at) => settled.get(group) ?? widthAt(group, (at + 1) / count, multipleOf(group)),
+          (at) =>
+            settled.get(group) ?? widthAt(group, (at + 1) / count, budgetedStepOf(group, multiple)),
         ),
       ),
     ],

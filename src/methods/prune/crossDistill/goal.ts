@@ -11,6 +11,7 @@ import { valuesIn } from '../../training/trainee';
 import { maskCharts } from '../charts';
 import { masksOf, outlookOf, targetsOf, widthsOf } from '../targets';
 import type { CrossDistillParameters } from './index';
+import { USUAL } from './index';
 import {
   shrinkChannels,
   shrinkWeights,
@@ -20,8 +21,6 @@ import {
   type Stretch,
 } from './shrink';
 import { asRows, gainsOf, sitesOf, type Site } from './site';
-
-const USUAL = { weights: 0.7, channels: 0.3 };
 
 /** A network at its full widths, which is pruned in place. Only the weights that read a removed channel are zero. */
 export interface Student {

@@ -9,6 +9,7 @@ import {
   RECOVERY,
   spareOf,
   sparsityOf,
+  usualSparsity,
   type Recovering,
   type Thinning,
 } from '../parameters';
@@ -29,6 +30,8 @@ export interface CrossDistillParameters extends Thinning, Recovering {
 function share(name: string, help: string): ParameterSpec {
   return { name, help, type: 'number', min: 0, max: 1 };
 }
+
+export const USUAL = { weights: 0.7, channels: 0.3 };
 
 export const crossDistill = defineRework<CrossDistillParameters>({
   id: 'cross_distill',
@@ -94,5 +97,6 @@ export const crossDistill = defineRework<CrossDistillParameters>({
     quick: { samples: 200, steps: 600, batch_size: 32 },
     paper: { samples: 500, steps: 3000, batch_size: 64 },
   },
+  defaultsBy: usualSparsity(USUAL.weights, USUAL.channels),
   load: async () => (await import('./plan')).plan,
 });

@@ -5,15 +5,14 @@ import { sum } from '../../../compute/spans';
 import { allOf } from '../../../evaluate/samples';
 import type { Value, Weights } from '../../../graph/types';
 import { Channels, type ChannelGroup, type Kept, type Widths } from '../../model/channels';
-import { stepOf } from '../../model/channels/widths';
+import { budgetedStepOf, stepOf } from '../../model/channels/widths';
 import type { Layer } from '../../model/types';
 import type { Assignment, Course, Reworked } from '../../rework';
 import { valuesIn } from '../../training/trainee';
 import { zerosAmong } from '../masks';
 import type { Thinning } from '../parameters';
 import { masksOf, outlookOf, settledWidths, widthsOf, type Target } from '../targets';
-
-export const USUAL = { weights: 0.8, channels: 0.3 };
+import { USUAL } from './parameters';
 
 /** By layer: 1 for each weight or channel that stays. */
 export type Choice = Map<Value, Float32Array>;
@@ -64,7 +63,7 @@ export function singleWeights(targets: Target[]): Chooser {
 export function narrowedAcross(
   strengths: Map<ChannelGroup, number[]>,
   isEnough: (widths: Widths) => boolean,
-  multiple?: number,
+  stepIn: (group: ChannelGroup) => number = stepOf,
 ): Widths {
   const widths: Widths = new Map([...strengths.keys()].map((group) => [group, group.size]));
   const sorted = [...strengths].map(([group, own]) => ({
@@ -73,7 +72,7 @@ export function narrowedAcross(
   }));
   while (!isEnough(widths)) {
     const options = sorted.flatMap(({ group, falling }) => {
-      const [width, step] = [widths.get(group) ?? 0, stepOf(group, multiple)];
+      const [width, step] = [widths.get(group) ?? 0, stepIn(group)];
       const next = (Math.ceil(width / step) - 1) * step;
       return next > 0
         ? { group, next, loss: sum(falling.slice(next, width)) / (width - next) }
@@ -123,7 +122,12 @@ export async function wholeChannels(
         : channels.multiplyAdds(new Map([...ramped, ...widths])) <=
           (1 - progress * (1 - compute)) * channels.multiplyAdds();
     const open = new Map([...strengths].filter(([group]) => !fixed.has(group)));
-    return new Map([...ramped, ...narrowedAcross(open, isEnough, multiple)]);
+    return new Map([
+      ...ramped,
+      ...narrowedAcross(open, isEnough, (group) =>
+        (compute === undefined ? stepOf : budgetedStepOf)(group, multiple),
+      ),
+    ]);
   }
 
   const keyOf = ({ producers }: ChannelGroup): Value => producers[0].name;

@@ -11,7 +11,7 @@ import {
   usualSparsity,
   type Thinning,
 } from '../parameters';
-import { loopingWith, PRESETS, THESIS, type Looping } from './parameters';
+import { loopingWith, PRESETS, THESIS, USUAL, type Looping } from './parameters';
 
 export interface DcilParameters extends Thinning, Looping {
   update: 'dcil' | 'dpf';
@@ -41,6 +41,6 @@ export const dcil = defineRework<DcilParameters>({
   ],
   // A short run at a lower rate revives too few weights.
   presets: { ...PRESETS, quick: { ...PRESETS.quick, learning_rate: 0.04 } },
-  defaultsBy: usualSparsity(0.8, 0.3),
+  defaultsBy: usualSparsity(USUAL.weights, USUAL.channels),
   load: async () => (await import('./learn')).plan,
 });

@@ -5,10 +5,11 @@ import { valuesIn } from '../../training/trainee';
 import { maskCharts } from '../charts';
 import { targetsOf } from '../targets';
 import { trainingCharts } from './charts';
-import { singleWeights, sparsityIn, USUAL, wholeChannels } from './choosers';
+import { singleWeights, sparsityIn, wholeChannels } from './choosers';
 import { planLoop, warningsOn } from './course';
 import type { DcilParameters } from './index';
 import { trainPaths } from './loop';
+import { USUAL } from './parameters';
 
 export const plan: Planner<DcilParameters> = async (assignment, parameters, context) => {
   const { pattern, update } = parameters;

@@ -85,3 +85,5 @@ export const PRESETS: Presets = {
     weight_decay: 0.0001,
   },
 };
+
+export const USUAL = { weights: 0.8, channels: 0.3 };

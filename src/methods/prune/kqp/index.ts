@@ -1,7 +1,7 @@
 // KQP: DCIL's loop, with PSGD's scaled gradients for the weights that stay.
 import { choice } from '../../learning';
 import { defineRework } from '../../rework';
-import { loopingWith, PRESETS, THESIS, type Looping } from '../dcil/parameters';
+import { loopingWith, PRESETS, THESIS, USUAL, type Looping } from '../dcil/parameters';
 import { scopeOf, spareOf, sparsityOf, type Thinning } from '../parameters';
 
 export interface KqpParameters extends Pick<Thinning, 'sparsity' | 'scope' | 'spare'>, Looping {
@@ -54,6 +54,6 @@ export const kqp = defineRework<KqpParameters>({
     ...loopingWith('momentum', 'nesterov'),
   ],
   presets: { ...PRESETS, paper: { ...PRESETS.paper, statistics: 'unrounded' } },
-  defaults: { sparsity: 0.8 },
+  defaults: { sparsity: USUAL.weights },
   load: async () => (await import('./learn')).plan,
 });
