@@ -40,10 +40,10 @@ function generatorShapes(plan: GeneratorPlan): Map<Value, number[]> {
   return new Map(Object.entries(shapes).map(([name, shape]) => [PREFIX + name, shape]));
 }
 
-/** As PyTorch starts such layers. */
-export function freshGenerator(plan: GeneratorPlan, random: () => number): Weights {
+/** As PyTorch starts such layers. A vector is 1 where its name says `scale`, and else 0. */
+export function freshLayers(shapes: Map<Value, number[]>, random: () => number): Weights {
   const weights: Weights = new Map();
-  for (const [name, [rows, ...rest]] of generatorShapes(plan)) {
+  for (const [name, [rows, ...rest]] of shapes) {
     const values = new Float32Array(rows * elementCount(rest));
     const reach = elementCount(rest) ** -0.5;
     weights.set(
@@ -53,7 +53,11 @@ export function freshGenerator(plan: GeneratorPlan, random: () => number): Weigh
         : values.fill(Number(name.includes('scale'))),
     );
   }
-  return weights
+  return weights;
+}
+
+export function freshGenerator(plan: GeneratorPlan, random: () => number): Weights {
+  return freshLayers(generatorShapes(plan), random)
     .set(IMAGE_MEAN, Float32Array.from(plan.mean))
     .set(IMAGE_DEVIATION, Float32Array.from(plan.deviation));
 }
@@ -64,7 +68,8 @@ export function generatorMultiplications(plan: GeneratorPlan): number {
   return elementCount(smallestMap(plan)) * each;
 }
 
-function doubled(builder: GraphBuilder, x: Value): Value {
+/** Each pixel becomes four. */
+export function doubled(builder: GraphBuilder, x: Value): Value {
   const scales = builder.constant(floatTensor([1, 1, 2, 2]));
   const result = builder.op('Resize', [x, '', scales], {
     mode: 'nearest',
@@ -74,6 +79,14 @@ function doubled(builder: GraphBuilder, x: Value): Value {
   return withGradient(builder, result, [x], (a, { gradient }) => [
     () => a.mul(a.op('AveragePool', [gradient], { kernel_shape: [2, 2], strides: [2, 2] }), 4),
   ]);
+}
+
+/** Cuts maps whose sides were rounded up to a `multiple` down to those of `image`. */
+export function cropped(builder: GraphBuilder, x: Value, image: number[], multiple: number): Value {
+  const sides = image.slice(1);
+  return sides.every((side) => side % multiple === 0)
+    ? x
+    : builder.op('Slice', [x, builder.ints([0, 0]), builder.ints(sides), builder.ints([2, 3])]);
 }
 
 /** Its BatchNorms use the batch's own moments, or those that another call returned. */
@@ -104,9 +117,5 @@ export function addGenerator(
     alpha: { float: LEAK },
   });
   const whole = builder.op('Tanh', [conv(hidden, 'conv2', 'shift3')]);
-  const sides = plan.image.slice(1);
-  const cropped = sides.every((side) => side % 4 === 0)
-    ? whole
-    : builder.op('Slice', [whole, builder.ints([0, 0]), builder.ints(sides), builder.ints([2, 3])]);
-  return { images: norm(cropped, 2), moments };
+  return { images: norm(cropped(builder, whole, plan.image, 4), 2), moments };
 }
