@@ -74,7 +74,7 @@ export interface Match {
 const LEGS = 8;
 /** Of a check: enough for a share to mean something, as long as they are small. */
 const CHECKED = { images: 256, elements: 1 << 21 };
-/** Measured on the generators. */
+/** A rough share, for the maps that a generator keeps for its backward pass. */
 const BYTES_PER_MULTIPLICATION = 0.25;
 
 function checkedBatches({ image }: Pair, { batch_size: size }: DataFreeParameters): number {

@@ -100,7 +100,7 @@ function hasLiveNorms(
   return isPossible && (asked === 'auto' ? !isPretrained : asked === 'batch');
 }
 
-/** Measured: values, gradients and unfolded patches, per element that a layer reads or writes. */
+/** Roughly, for each element that a layer writes: values, gradients and unfolded patches. */
 const BYTES_PER_ELEMENT = 40;
 
 /** `smallestBatch` is the fewest images that the student learns from at once. */
@@ -134,7 +134,9 @@ export async function planPair(
       ...(student.course.notes ?? []),
       ...(isLive || normsOf(student.origin.graph).length === 0
         ? []
-        : ["The student's BatchNorms keep their stored statistics."]),
+        : [
+            `The student's BatchNorms keep their stored statistics${trainsNorms(student.origin.graph, smallestBatch) ? '' : ', since learning them takes batches of at least 16 and statistics that are not shared'}.`,
+          ]),
     ],
   };
 }
