@@ -6,6 +6,8 @@ import { gab } from './adapt/gab';
 import { gradTransformer } from './adapt/gradTransformer';
 import { vaem } from './adapt/vaem';
 import { factorTransfer } from './distill/factorTransfer';
+import { mad } from './distill/mad';
+import { retainAcquire } from './distill/retainAcquire';
 import { kd } from './distill/kd';
 import type { MergeMethod } from './merge/define';
 import { fisher } from './merge/fisher';
@@ -125,6 +127,8 @@ export const REWORK_METHODS: ReworkMethod[] = [
   kqp,
   kd,
   factorTransfer,
+  mad,
+  retainAcquire,
   gab,
   gradTransformer,
   vaem,
