@@ -104,6 +104,18 @@ function formatOf(
   );
 }
 
+/** Both get the same batches, so a size that only the student fixes holds for the teacher too. */
+function fedLike(teacher: Runnable, student?: Runnable): Runnable {
+  const fixed = student?.inputs[0].shape?.[0];
+  if (typeof fixed !== 'number') return teacher;
+  const inputs = teacher.inputs.map((port) =>
+    port.shape?.length && typeof port.shape[0] !== 'number'
+      ? { ...port, shape: port.shape.with(0, fixed) }
+      : port,
+  );
+  return { ...teacher, inputs };
+}
+
 function checkFiles({ parameters: specs }: ReworkMethod, parameters: ReworkParameters): string[] {
   const files = specs.flatMap(({ name, path }) =>
     path === 'file' && name in parameters ? String(parameters[name]) : [],
@@ -172,7 +184,12 @@ export async function planRework(order: ReworkOrder, context: Context): Promise<
   // Where nothing learns from the data, it is all for the test.
   const data = learns ? step : { test_data: step.test_data ?? step.data };
   const { calibration: examples, test } = await openExamples(
-    { step: data, runnable: source.runnable, parameters, others },
+    {
+      step: data,
+      runnable: source.runnable && fedLike(source.runnable, others.at(0)),
+      parameters,
+      others,
+    },
     learns,
     seed,
   );

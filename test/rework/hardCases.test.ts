@@ -1,0 +1,42 @@
+// Models, data and recipes that the usual ones do not stand for.
+import { join } from 'node:path';
+import { expect, test } from 'vitest';
+import { runRecipe } from '../../src/jobs/run';
+import { CLASSES, dataFile, FEATURES } from '../support/classifier';
+import { context } from '../support/engine';
+import { noise } from '../support/numbers';
+import { onnxFile } from '../support/quantize';
+import { scratch } from '../support/scratch';
+import { rework } from './support';
+
+const WIDTH = 16;
+
+/** Two layers with a BatchNorm between them. */
+function network(batch: number | string = 'batch') {
+  return onnxFile(
+    (builder, weight) => {
+      const input = builder.input('x', 'float32', [batch, FEATURES]);
+      const first = builder.op('MatMul', [input, weight('first', [FEATURES, WIDTH])]);
+      const norm = Object.entries({ scale: 1, shift: 0, mean: 0, variance: 1 }).map(
+        ([name, value]) => weight(name, [WIDTH], Array(WIDTH).fill(value)),
+      );
+      const hidden = builder.op('Relu', [builder.op('BatchNormalization', [first, ...norm])]);
+      return builder.op('MatMul', [hidden, weight('head', [WIDTH, CLASSES])]);
+    },
+    [batch, CLASSES],
+  );
+}
+
+const examples = () =>
+  dataFile(Array.from({ length: 100 }, (_, at) => [...noise(FEATURES, at + 1)]));
+const run = (steps) =>
+  runRecipe(
+    { recipe: { weightsmith: 1, steps }, out: join(scratch(), 'out'), force: false },
+    context,
+  );
+
+test('a student with a fixed batch size learns from a teacher without one', async () => {
+  const step = { model: network(), student: network(3), data: examples() };
+  const { accuracy } = await rework('distill', 'kd', step, { steps: 4, latency: true });
+  expect(accuracy.tasks[0].samples).toBe(50);
+});
