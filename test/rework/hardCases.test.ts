@@ -40,3 +40,14 @@ test('a student with a fixed batch size learns from a teacher without one', asyn
   const { accuracy } = await rework('distill', 'kd', step, { steps: 4, latency: true });
   expect(accuracy.tasks[0].samples).toBe(50);
 });
+
+test('fine-tuning after a pruning holds the zeros of an earlier one', async () => {
+  const { output: model } = await rework('prune', 'magnitude', { model: network() });
+  for (const how of [{ pattern: 'channels' }, { sparsity: 0.1 }]) {
+    const step = { model, data: examples() };
+    const plain = await rework('prune', 'magnitude', step, how);
+    const tuned = await rework('prune', 'magnitude', step, { ...how, recovery_steps: 4 });
+    expect(tuned.layers[0].sparsity).toBeGreaterThan(0.3);
+    expect(tuned.layers[0].sparsity).toBe(plain.layers[0].sparsity);
+  }
+});

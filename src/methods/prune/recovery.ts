@@ -5,7 +5,13 @@ import { plural } from '../../protocol/format';
 import { LossMeter } from '../../train/meter';
 import type { Stage } from '../learning';
 import type { Course, Reworked } from '../rework';
-import { accuracyOn, fineTune, fineTuningCharts, labelledBy } from '../training/fineTuning';
+import {
+  accuracyOn,
+  fineTune,
+  fineTuningCharts,
+  labelledBy,
+  masksOfZeros,
+} from '../training/fineTuning';
 import { byLabels, checkHasClasses } from '../training/labels';
 import { PER_STEP, Profile, weightCount } from '../training/profile';
 import {
@@ -58,13 +64,16 @@ export async function planRecovery(
       const training = await labelledBy(original, split.training, context);
       const held = await labelledBy(original, split.held, context);
       const { graph } = pruned.narrowing ?? trainee;
+      const earlier = masksOfZeros(model.layers, original.weights);
+      const sparse = model.layers.filter(({ name }) => earlier.has(name));
       const tuned = await fineTune(
         {
           ...byLabels({ graph }, training),
           path,
           graph,
           weights: pruned.weights,
-          masks,
+          // What an earlier pruning zeroed stays zero too.
+          masks: new Map([...(masks ?? []), ...masksOfZeros(sparse, pruned.weights)]),
           held,
           seed,
           steps,
