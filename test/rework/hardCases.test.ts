@@ -51,3 +51,17 @@ test('fine-tuning after a pruning holds the zeros of an earlier one', async () =
     expect(tuned.layers[0].sparsity).toBe(plain.layers[0].sparsity);
   }
 });
+
+test('the layer before a tied head is not spared as the last', async () => {
+  const model = onnxFile(
+    (builder, weight) => {
+      const table = weight('table', [CLASSES, WIDTH]);
+      const rows = builder.op('Gather', [table, builder.input('ids', 'int64', ['batch'])]);
+      const hidden = builder.op('MatMul', [rows, weight('inner', [WIDTH, WIDTH])]);
+      return builder.op('MatMul', [hidden, builder.op('Transpose', [table])]);
+    },
+    ['batch', CLASSES],
+  );
+  const { layers } = await rework('prune', 'magnitude', { model });
+  expect(layers.map(({ sparsity }) => sparsity)).toEqual([0, 0.5]);
+});

@@ -195,7 +195,9 @@ export function sparedLayers(layers: Layer[], spare: 'last' | 'first_and_last' |
   if (layers.every(({ uses }) => uses.length === 0))
     return layers.filter(({ module }) => HEAD_NAME.test(module));
   const { first, last } = edgeLayers(layers);
-  return [last, spare === 'first_and_last' ? first : undefined].filter(
+  // A head that is tied to an embedding stays whole as that, and the layer before it is not the last.
+  const isTied = layers.some((layer) => layer.kind === 'embedding' && productsOf(layer).length > 0);
+  return [isTied ? undefined : last, spare === 'first_and_last' ? first : undefined].filter(
     (layer) => layer !== undefined,
   );
 }
