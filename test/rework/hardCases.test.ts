@@ -7,7 +7,7 @@ import { context } from '../support/engine';
 import { noise } from '../support/numbers';
 import { onnxFile } from '../support/quantize';
 import { scratch } from '../support/scratch';
-import { rework } from './support';
+import { rework, VIT } from './support';
 
 const WIDTH = 16;
 
@@ -64,4 +64,13 @@ test('the layer before a tied head is not spared as the last', async () => {
   );
   const { layers } = await rework('prune', 'magnitude', { model });
   expect(layers.map(({ sparsity }) => sparsity)).toEqual([0, 0.5]);
+});
+
+test('the first layer is spared without data too', async () => {
+  const step = { model: VIT.model };
+  const { layers } = await rework('prune', 'magnitude', step, { spare: 'first_and_last' });
+  expect(layers.filter(({ sparsity }) => sparsity < 0.5).map(({ module }) => module)).toEqual([
+    'vit.embeddings.patch_embeddings.projection',
+    'classifier',
+  ]);
 });

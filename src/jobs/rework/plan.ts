@@ -142,6 +142,8 @@ export async function planRework(order: ReworkOrder, context: Context): Promise<
     !bare ||
     (step.data ?? step.test_data) !== undefined ||
     parameters.latency === true ||
+    // Only a graph says which layer is the first.
+    parameters.spare === 'first_and_last' ||
     formatOf(order, model, parameters.format) === 'onnx' ||
     parameters.graph !== undefined;
 
