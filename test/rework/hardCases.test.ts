@@ -74,3 +74,9 @@ test('the first layer is spared without data too', async () => {
     'classifier',
   ]);
 });
+
+test('a rule that can remove no channel is not passed over in silence', async () => {
+  const step = { model: network(), layers: [{ match: '*', sparsity: 0.5 }] };
+  const { notes } = await rework('prune', 'magnitude', step, { pattern: 'channels' });
+  expect(notes.join()).toMatch(/all their channels stay: head\./);
+});

@@ -13,6 +13,7 @@ import { findReworkMethod } from '../../methods/registry';
 import type { Assignment, Course, ReworkMethod, Subject } from '../../methods/rework';
 import { checkNoControlFlow, type Trainee } from '../../methods/training/trainee';
 import { InputError } from '../../protocol/errors';
+import { formatList } from '../../protocol/format';
 import type { ModelFormat } from '../../protocol/model';
 import type { ReworkKind, ReworkStep, SparsityRule } from '../../protocol/recipe';
 import { openModel } from '../models';
@@ -114,6 +115,26 @@ function fedLike(teacher: Runnable, student?: Runnable): Runnable {
       : port,
   );
   return { ...teacher, inputs };
+}
+
+function noteOnIdleRules(
+  { layers }: Opened['subject'],
+  rules: Map<Value, number>,
+  { outlook }: Course,
+): string[] {
+  const shapes = outlook?.shapes;
+  if (!shapes) return [];
+  const idle = layers
+    .filter(({ name, shape, axis }) => {
+      const after = shapes.get(name);
+      return rules.get(name) && after !== null && (after ?? shape)[axis] === shape[axis];
+    })
+    .map(({ module }) => module);
+  return idle.length > 0
+    ? [
+        `A rule gives these layers a sparsity, and yet all their channels stay: ${formatList(idle, 3)}.`,
+      ]
+    : [];
 }
 
 function checkFiles({ parameters: specs }: ReworkMethod, parameters: ReworkParameters): string[] {
@@ -239,7 +260,7 @@ export async function planRework(order: ReworkOrder, context: Context): Promise<
 
   const { checkpoint } = host.subject.model;
   const format = formatOf(order, checkpoint, parameters.format, course.onnx);
-  const notes = [...(course.notes ?? [])];
+  const notes = [...(course.notes ?? []), ...noteOnIdleRules(source.subject, rules, course)];
   if (format !== checkpoint.format && host.trainee)
     notes.push(...noteOnUnused(checkpoint, host.trainee.graph));
   if (!learns && step.data !== undefined && step.test_data !== undefined)
