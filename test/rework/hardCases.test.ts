@@ -1,6 +1,7 @@
 // Models, data and recipes that the usual ones do not stand for.
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
+import { overrideParameters } from '../../src/jobs/recipe/override';
 import { runRecipe } from '../../src/jobs/run';
 import { CLASSES, dataFile, FEATURES } from '../support/classifier';
 import { context } from '../support/engine';
@@ -79,4 +80,13 @@ test('a rule that can remove no channel is not passed over in silence', async ()
   const step = { model: network(), layers: [{ match: '*', sparsity: 0.5 }] };
   const { notes } = await rework('prune', 'magnitude', step, { pattern: 'channels' });
   expect(notes.join()).toMatch(/all their channels stay: head\./);
+});
+
+test('a sparsity that is set for a recipe goes to its pruning alone', () => {
+  const [prune, quantize] = [{ method: 'magnitude' }, { method: 'gptq' }];
+  overrideParameters({ weightsmith: 1, steps: [{ prune }, { quantize }] }, { sparsity: 0.3 });
+  expect([prune, quantize]).toEqual([
+    { method: 'magnitude', parameters: { sparsity: 0.3 } },
+    { method: 'gptq' },
+  ]);
 });

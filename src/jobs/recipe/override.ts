@@ -24,7 +24,10 @@ function specsIn(step: Step): ParameterSpec[] {
 /** Sets each parameter in the steps that have it. One that none has goes to the first, which refuses it. */
 export function overrideParameters({ steps }: Recipe, values: ParameterValues): void {
   for (const [name, value] of Object.entries(values)) {
-    const having = steps.filter((step) => specsIn(step).some((spec) => spec.name === name));
+    const all = steps.filter((step) => specsIn(step).some((spec) => spec.name === name));
+    // A quantization has a sparsity too, and would prune the pruned model again.
+    const isForPruning = name === 'sparsity' && all.some(({ prune }) => prune);
+    const having = isForPruning ? all.filter(({ prune }) => prune) : all;
     for (const each of having.length > 0 ? having : steps.slice(0, 1)) {
       const step = each.merge ?? each.quantize ?? each.evaluate ?? reworkIn(each)?.step;
       if (step) step.parameters = { ...step.parameters, [name]: value };
