@@ -1,6 +1,6 @@
 // Joins a recipe's steps that write a model. Each result but the last lies in a scratch folder.
 import { cpSync, existsSync, mkdirSync } from 'node:fs';
-import { join } from 'node:path';
+import { basename, join } from 'node:path';
 import type { Destination } from '../checkpoint/staging';
 import type { Checkpoint } from '../checkpoint/types';
 import type { Context } from '../compute/context';
@@ -14,6 +14,7 @@ import { HEADS_FOLDER } from './merge/output';
 import { prepareMerge } from './merge/run';
 import { openModel } from './models';
 import { orderOfSteps, type WritingStep } from './recipe/order';
+import { holdSameExamples } from './running/examples';
 import { stampsOf } from './running/stamps';
 import type { Lineage, Writing } from './writing';
 
@@ -73,6 +74,33 @@ function checkMergeLeadsOn(step: MergeStep): void {
     );
 }
 
+/** Each step keeps its own test apart, but knows nothing of what the steps before it learned from. */
+function warningsOfLeaks(recipe: Recipe, writings: Writing[]): string[] {
+  const { writing: steps, evaluations } = orderOfSteps(recipe);
+  const warnings = writings.flatMap(({ examples }, at) => {
+    if (!examples?.learned) return [];
+    const { data, indices } = examples.learned;
+    const [{ kind, step }, seen] = [steps[at], new Set(indices)];
+    const scored: string[] = steps.flatMap((later, index) => {
+      const test = index > at ? writings[index].examples?.test : undefined;
+      return test?.indices.some((each) => seen.has(each)) && holdSameExamples(test.data, data)
+        ? later.kind
+        : [];
+    });
+    if (kind !== 'merge' && evaluations.some((each) => each.data === step.data))
+      scored.push('evaluate');
+    return scored.map(
+      (later) =>
+        `The ${later} step is scored on examples of ${basename(data.path)} that the ${kind} step before it may have learned from, so its score may be too high. Score it on other data.`,
+    );
+  });
+  return [...new Set(warnings)];
+}
+
+function withWarnings(report: Report, warnings: string[]): Report {
+  return { ...report, warnings: [...report.warnings, ...warnings] };
+}
+
 /** All steps are checked now, the later ones against a stand-in for the model that they will get. */
 export async function prepareChain(
   recipe: Recipe,
@@ -81,8 +109,14 @@ export async function prepareChain(
 ): Promise<Writing> {
   const { writing: steps } = orderOfSteps(recipe);
   const [first, last] = [steps[0], steps.length - 1];
-  if (last === 0)
-    return (await prepareStep(first, undefined, { recipe, destination, context })).writing;
+  if (last === 0) {
+    const { writing } = await prepareStep(first, undefined, { recipe, destination, context });
+    const leaks = warningsOfLeaks(recipe, [writing]);
+    return {
+      ...writing,
+      write: async (...where) => withWarnings(await writing.write(...where), leaks),
+    };
+  }
   if (first.kind === 'merge') checkMergeLeadsOn(first.step);
 
   const trials: Writing[] = [];
@@ -153,7 +187,10 @@ export async function prepareChain(
       }
       const heads = join(`${scratch}-0`, HEADS_FOLDER);
       if (existsSync(heads)) cpSync(heads, join(path, HEADS_FOLDER), { recursive: true });
-      return { ...reports[last], earlier: reports.slice(0, last) };
+      return {
+        ...withWarnings(reports[last], warningsOfLeaks(recipe, trials)),
+        earlier: reports.slice(0, last),
+      };
     },
   };
 }

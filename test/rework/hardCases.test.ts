@@ -90,3 +90,19 @@ test('a sparsity that is set for a recipe goes to its pruning alone', () => {
     { method: 'gptq' },
   ]);
 });
+
+test('a score on examples that an earlier step learned from comes with a warning', async () => {
+  const [model, data] = [network(), examples()];
+  const learning = (more = {}) => ({
+    prune: { method: 'magnitude', model, data, parameters: { recovery_steps: 4, ...more } },
+  });
+  const quantize = { method: 'rtn', data, parameters: { latency: false } };
+  const leaksIn = async (...steps) =>
+    (await run(steps)).warnings.flatMap(
+      (each) => /^The (\w+) step is scored/.exec(each)?.[1] ?? [],
+    );
+  expect(await leaksIn(learning(), { quantize })).toEqual([]);
+  expect(await leaksIn(learning({ test_samples: 0 }), { quantize })).toEqual(['quantize']);
+  expect(await leaksIn(learning(), { prune: { method: 'magnitude', data } })).toEqual(['prune']);
+  expect(await leaksIn(learning(), { evaluate: { data, against: model } })).toEqual(['evaluate']);
+});

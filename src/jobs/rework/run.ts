@@ -222,6 +222,7 @@ export async function prepareRework(
     inputs: plan.inputs,
     template,
     format: plan.format,
+    examples: { learned: plan.source.trainee?.examples, test: plan.test },
     write: (...where) => rework(plan, journal, recipe, ...where),
     finish: () => journal.discard(),
   };
