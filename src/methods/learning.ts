@@ -79,4 +79,4 @@ export function weightsIn(part: Part<unknown>, names: Iterable<Value>, prefix = 
 }
 
 export const USUAL_RATE =
-  'By default 0.002 for a narrow CNN, and less for wider layers and for transformers.';
+  'By default 0.002 for a narrow CNN, and less for wider layers, transformers and batches under 16.';

@@ -8,7 +8,7 @@ import { context } from '../support/engine';
 import { noise } from '../support/numbers';
 import { onnxFile } from '../support/quantize';
 import { scratch } from '../support/scratch';
-import { rework, VIT } from './support';
+import { CNN, rework, VIT } from './support';
 
 const WIDTH = 16;
 
@@ -105,4 +105,33 @@ test('a score on examples that an earlier step learned from comes with a warning
   expect(await leaksIn(learning({ test_samples: 0 }), { quantize })).toEqual(['quantize']);
   expect(await leaksIn(learning(), { prune: { method: 'magnitude', data } })).toEqual(['prune']);
   expect(await leaksIn(learning(), { evaluate: { data, against: model } })).toEqual(['evaluate']);
+});
+
+test('a model without a fixed batch size is compared with one that has it', async () => {
+  const [model, data] = [network(), examples()];
+  const prune = { method: 'magnitude', model, parameters: { sparsity: 0.01 } };
+  const { evaluations } = await run([{ prune }, { evaluate: { data, against: network(3) } }]);
+  expect(evaluations).toMatchObject([{ tasks: [{ samples: 100 }] }]);
+});
+
+test('small batches fine-tune at a lower rate, and their noise is not taken for divergence', async () => {
+  const step = { model: CNN.model, data: CNN.data };
+  const settings = { sparsity: 0.1, recovery_steps: 20, batch_size: 4 };
+  const { notes, accuracy } = await rework('prune', 'magnitude', step, settings);
+  expect(notes.join()).toMatch(/at the rate 0\.0005 /);
+  expect(accuracy.tasks[0].delta).toBeGreaterThan(-0.1);
+});
+
+test('a quantization that may refill the zeros of a pruning says so', async () => {
+  const [model, data] = [network(), examples()];
+  const warningsAt = async (sparsity, method) =>
+    (
+      await run([
+        { prune: { method: 'magnitude', model, parameters: { sparsity } } },
+        { quantize: { method, data, parameters: { latency: false } } },
+      ])
+    ).warnings.join();
+  expect(await warningsAt(0.5, 'gptq')).toMatch(/50% of the weights of first are zero, and gptq/);
+  expect(await warningsAt(0.5, 'rtn')).not.toMatch(/are zero/);
+  expect(await warningsAt(0.1, 'gptq')).not.toMatch(/are zero/);
 });

@@ -31,6 +31,7 @@ import type { Writing } from '../writing';
 import type { Learning } from './learning';
 import { expectedBytes, outcomeOf } from './outcome';
 import { planQuantization, type QuantizePlan } from './plan';
+import { warningsOfLostZeros } from './pruned';
 import { writeDraft } from './write';
 
 const LAYERS_CHARTED = 12;
@@ -184,7 +185,7 @@ async function quantize(
   if (learned?.files && isFolder) writeParts(path, learned.files);
   else if (learned?.files) draft.notes.push(noPlaceFor(learned.files));
   plan.notes.push(...draft.notes);
-  plan.warnings.push(...draft.warnings);
+  plan.warnings.push(...draft.warnings, ...(await warningsOfLostZeros(plan, context)));
   if (budget !== undefined && bytes > budget * 1e6)
     plan.warnings.push(
       `What the method adds takes the result to ${formatBytes(bytes)}, over the budget.`,

@@ -105,18 +105,6 @@ function formatOf(
   );
 }
 
-/** Both get the same batches, so a size that only the student fixes holds for the teacher too. */
-function fedLike(teacher: Runnable, student?: Runnable): Runnable {
-  const fixed = student?.inputs[0].shape?.[0];
-  if (typeof fixed !== 'number') return teacher;
-  const inputs = teacher.inputs.map((port) =>
-    port.shape?.length && typeof port.shape[0] !== 'number'
-      ? { ...port, shape: port.shape.with(0, fixed) }
-      : port,
-  );
-  return { ...teacher, inputs };
-}
-
 function noteOnIdleRules(
   { layers }: Opened['subject'],
   rules: Map<Value, number>,
@@ -207,12 +195,7 @@ export async function planRework(order: ReworkOrder, context: Context): Promise<
   // Where nothing learns from the data, it is all for the test.
   const data = learns ? step : { test_data: step.test_data ?? step.data };
   const { calibration: examples, test } = await openExamples(
-    {
-      step: data,
-      runnable: source.runnable && fedLike(source.runnable, others.at(0)),
-      parameters,
-      others,
-    },
+    { step: data, runnable: source.runnable, parameters, others },
     learns,
     seed,
   );
@@ -263,6 +246,9 @@ export async function planRework(order: ReworkOrder, context: Context): Promise<
   const notes = [...(course.notes ?? []), ...noteOnIdleRules(source.subject, rules, course)];
   if (format !== checkpoint.format && host.trainee)
     notes.push(...noteOnUnused(checkpoint, host.trainee.graph));
+  const isRebuilt = format !== checkpoint.format || course.outlook?.shapes !== undefined;
+  if (isRebuilt && checkpoint.tensors.some(({ dtype }) => dtype === 'F16' || dtype === 'BF16'))
+    notes.push('The graph is written in float32, so each 16-bit weight takes twice the room.');
   if (!learns && step.data !== undefined && step.test_data !== undefined)
     notes.push('Nothing learns from data here, so only the test data was used.');
   return { ...order, method, parameters, source, host, course, format, test, inputs, notes };

@@ -168,6 +168,20 @@ export async function openRunnable(
   };
 }
 
+/** They get the same batches, so a size that one of them fixes holds for all. */
+function inputsOfAll(models: Runnable[]): Runnable['inputs'] {
+  if (models.length === 1) return models[0].inputs;
+  const all = models.flatMap(({ inputs }) => inputs);
+  const fixed = models
+    .map(({ inputs }) => inputs[0].shape?.[0])
+    .find((size) => typeof size === 'number');
+  return [...new Map(all.map((port) => [port.name, port])).values()].map((port) =>
+    fixed !== undefined && port.shape?.length && typeof port.shape[0] !== 'number'
+      ? { ...port, shape: port.shape.with(0, fixed) }
+      : port,
+  );
+}
+
 /** `others` are models that will be fed the same batches. */
 export async function openDataFor(
   model: Runnable,
@@ -177,11 +191,7 @@ export async function openDataFor(
 ): Promise<Dataset> {
   // A VAE has no use for labels either.
   const [{ checkpoint }, task] = [model, model.vae ? 'features' : model.task];
-  const inputs = [
-    ...new Map(
-      [...others, model].flatMap((each) => each.inputs).map((input) => [input.name, input]),
-    ).values(),
-  ];
+  const inputs = inputsOfAll([...others, model]);
   const folders = [model, ...others].flatMap((each) => each.folders);
   const config =
     checkpoint.config ?? others.find((other) => other.checkpoint.config)?.checkpoint.config;

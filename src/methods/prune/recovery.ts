@@ -43,8 +43,8 @@ export async function planRecovery(
   const {
     recovery_steps: steps,
     recovery_samples: samples,
-    recovery_rate: rate = usualRate(trainee),
     batch_size: batchSize,
+    recovery_rate: rate = usualRate(trainee, batchSize),
   } = parameters;
   if (steps === 0) return undefined;
   const { model, path, seed } = trainee;

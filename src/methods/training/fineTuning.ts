@@ -16,6 +16,7 @@ import type { Stage } from '../learning';
 import type { Layer } from '../model/types';
 import { accuracyOf, answered, logitsOf, type Supervision } from './labels';
 import { trainInLegs, valuesOf, type Journey } from './legs';
+import { noiseOfBatches } from './trainee';
 
 /** A graph with values for its weights. */
 export interface Loaded {
@@ -192,6 +193,7 @@ export async function fineTune(
     {
       ...tuning,
       ...paced(tuning),
+      slack: tuning.slack && tuning.slack * noiseOfBatches(graph, tuning.batchSize),
       name: 'fine-tuning',
       title: 'Fine-tuning',
       graph: trainingGraph(tuning, tuning.batchSize),

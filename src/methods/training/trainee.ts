@@ -1,5 +1,6 @@
 // One model that is to be trained, and the examples that it learns from.
 import { batchesOf, mixed, type Examples } from '../../data/batches';
+import { fixedSize } from '../../data/tensors';
 import type { Batch, DataTarget } from '../../data/types';
 import { spread } from '../../evaluate/samples';
 import { segmentsOf } from '../../graph/cutting';
@@ -130,11 +131,15 @@ export function checkNoControlFlow(
     );
 }
 
+/** 1 for batches of 16 examples and more, and higher for smaller ones. A graph may fix their size. */
+export function noiseOfBatches({ inputs }: Graph, batchSize: number): number {
+  return Math.max(1, 16 / Math.min(batchSize, fixedSize(inputs[0], 0) ?? Infinity));
+}
+
 /** Adam's. Its steps have one size whatever the weights' is, so wider layers, and attention, take smaller ones. */
-export function usualRate({ graph, layers }: Trainee): number {
+export function usualRate({ graph, layers }: Trainee, batchSize: number): number {
   const widths = layers.map(({ channels }) => channels).sort((a, b) => a - b);
   const attends = segmentsOf(graph).some((segment) => segment.attends);
-  return Number(
-    Math.min(0.002, (attends ? 0.03 : 0.13) / widths[widths.length >> 1]).toPrecision(1),
-  );
+  const rate = Math.min(0.002, (attends ? 0.03 : 0.13) / widths[widths.length >> 1]);
+  return Number((rate / noiseOfBatches(graph, batchSize)).toPrecision(1));
 }
