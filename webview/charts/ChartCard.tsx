@@ -6,7 +6,7 @@ import { Card } from '../shared/layout';
 import { Bars } from './Bars';
 import { CellMap } from './CellMap';
 import { Curve } from './Curve';
-import { Images } from './Images';
+import { Images, MOST_FEW } from './Images';
 import { Ranges } from './Ranges';
 import { ThresholdBars } from './ThresholdBars';
 
@@ -14,6 +14,7 @@ function isWide(chart: Chart): boolean {
   if (chart.kind === 'heatmap') return chart.columns.length > 4;
   if (chart.kind === 'bars') return chart.labels.some(({ length }) => length > 32);
   if (chart.kind === 'curve') return chart.series.length > 5;
+  if (chart.kind === 'images') return chart.labels !== undefined && chart.count > MOST_FEW;
   return chart.kind === 'ranges' && chart.panels.length > 1;
 }
 

@@ -14,7 +14,9 @@ function scaleOf(
 ): ScaleOptions<'linear' | 'logarithmic'> {
   const text = (value: number): string => formatTick(value, format);
   const positive = values.filter((value) => value > 0);
-  if (!log || positive.length === 0) {
+  const decades = Math.log10(Math.max(...positive) / Math.min(...positive));
+  // Over so short a span a logarithmic axis is all but even, and its ticks crowd.
+  if (!log || positive.length === 0 || decades < 0.5) {
     const plain = axis(label, text);
     // There is no layer 1.5.
     const isCount = format === 'number' && values.every(Number.isInteger);
@@ -24,9 +26,7 @@ function scaleOf(
       ticks: { ...plain.ticks, ...(isCount && { precision: 0 }) },
     };
   }
-  const decades = Math.log10(Math.max(...positive) / Math.min(...positive));
-  const labelled =
-    decades > 2.5 ? /^1e/ : decades > 0.7 ? /^[125]e/ : decades > 0.3 ? /^\d(\.5)?e/ : /./;
+  const labelled = decades > 2.5 ? /^1e/ : decades > 0.7 ? /^[125]e/ : /^\d(\.5)?e/;
   return {
     type: 'logarithmic',
     title: { display: true, text: `${label} (log)` },

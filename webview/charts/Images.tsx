@@ -20,12 +20,25 @@ export function Picture({ width, height, channels, bytes, label }: Props): VNode
   return <canvas ref={canvas} width={width} height={height} role="img" aria-label={label} />;
 }
 
+/** More labelled pictures than this take a whole row of the page, six across. */
+export const MOST_FEW = 12;
+
 export function Images({ chart }: { chart: ImagesChart }): VNode {
   const { count, labels, pixels } = chart;
   const bytes = useMemo(() => atob(pixels), [pixels]);
   const each = bytes.length / count;
   return (
-    <div class={count === 1 ? 'images one' : labels ? 'images few' : 'images'}>
+    <div
+      class={
+        count === 1
+          ? 'images one'
+          : !labels
+            ? 'images'
+            : count > MOST_FEW
+              ? 'images many'
+              : 'images few'
+      }
+    >
       {Array.from({ length: count }, (_, at) => (
         <figure key={at}>
           <Picture

@@ -47,7 +47,9 @@ export function formatValue(value: number | null, format: ValueFormat, decimals 
 
 /** With a decimal only where it takes one to tell two ticks apart. */
 export function formatTick(value: number, format: ValueFormat): string {
-  return formatValue(value, format).replace(/\.0%$/, '%');
+  return format === 'number'
+    ? formatNumber(value, 6)
+    : formatValue(value, format).replace(/\.0%$/, '%');
 }
 
 /** A labelled numeric axis. */
