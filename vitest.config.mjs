@@ -10,6 +10,7 @@ const binaries = {
 
 /** Started last, one of these would run on alone while the other cores idle. */
 const SLOWEST = [
+  'editor/reworkMethods',
   'editor/learned',
   'editor/learnedQuantization',
   'editor/rework',
@@ -54,7 +55,10 @@ export default defineConfig({
           ...shared,
         },
       },
-      { test: { name: 'editor', include: ['test/editor/*.test.ts'], ...shared } },
+      {
+        plugins: [binaries],
+        test: { name: 'editor', include: ['test/editor/*.test.ts'], ...shared },
+      },
     ],
   },
 });

@@ -2,38 +2,16 @@
 import { existsSync } from 'node:fs';
 import { join } from 'node:path';
 import { afterAll, afterEach, beforeAll, expect, test } from 'vitest';
+import { controlsOf } from './controls';
 import { useOneThread } from './oneThread';
-import { coloursIn, eventually, fact, openWorkbench } from './workbench';
+import { coloursIn, eventually, openWorkbench } from './workbench';
 
 let editor;
 beforeAll(async () => void (editor = await openWorkbench(useOneThread)));
 afterAll(() => editor?.close());
 afterEach((context) => editor.finishTest(context));
 
-const press = (name) => editor.panel.getByRole('button', { name, exact: true }).click();
-const factOf = (label) => eventually(() => fact(editor.panel, label).textContent());
-const card = (title) =>
-  editor.panel
-    .locator('.card')
-    .filter({ has: editor.panel.getByRole('heading', { name: title, exact: true }) });
-
-async function type(label, text) {
-  const field = editor.panel.locator(`vscode-text-field[aria-label="${label}"] input`);
-  await field.fill(text);
-  await field.press('Enter');
-}
-
-async function choose(label, text) {
-  const dropdown = editor.panel.getByRole('combobox', { name: label, exact: true });
-  await dropdown.click();
-  await dropdown.getByRole('option', { name: text }).click();
-}
-
-async function start(command, model) {
-  await editor.closeEditors();
-  await editor.command(`Weightsmith: ${command}`);
-  await editor.pick(model);
-}
+const { press, factOf, card, type, choose, start } = controlsOf(() => editor);
 
 test('a pruning shows what each layer will lose, takes a rule, and reports its zeros', async () => {
   await editor.command('Weightsmith: Prune Checkpoint');

@@ -105,7 +105,9 @@ export async function openWorkbench(prepare = (workspace) => void workspace) {
 
   const { server, url } = startServer(home);
   const browser = await chromium.launch({ executablePath: findBrowser(), args: BROWSER_FLAGS });
-  const context = await browser.newContext({ viewport: { width: 1440, height: 940 } });
+  const context = await browser.newContext({
+    viewport: { width: 1440, height: Number(process.env.SCREENSHOT_HEIGHT ?? 940) },
+  });
   const page = await context.newPage();
   page.setDefaultTimeout(30_000);
   const pageErrors = [];
