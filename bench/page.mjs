@@ -1,4 +1,4 @@
-// docs/results.md has parts for merging and quantization, each plain and learned. Each script writes its own.
+// docs/results.md has a part for each kind of method. Each script writes its own.
 import { existsSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { format, resolveConfig } from 'prettier';
@@ -10,6 +10,7 @@ export const HEADINGS = {
   learning: '# Merges that learn',
   quantization: '# Quantization',
   learnedQuantization: '# Quantization that learns',
+  rework: '# Pruning, distilling and adapting',
 };
 
 export function markdownTable(header, rows) {
@@ -27,4 +28,14 @@ export async function writeParts(parts) {
   );
   const options = { ...(await resolveConfig(PAGE)), filepath: PAGE };
   writeFileSync(PAGE, await format(whole.join('\n'), options));
+}
+
+export const meanOf = (values) => values.reduce((total, value) => total + value, 0) / values.length;
+
+export function meanAndDeviation(values, decimals) {
+  const mean = meanOf(values);
+  const squares = values.reduce((total, value) => total + (value - mean) ** 2, 0);
+  const shown = Number(mean.toFixed(decimals)).toFixed(decimals).replace('-', '−');
+  if (values.length < 2) return shown;
+  return `${shown} ± ${Math.sqrt(squares / (values.length - 1)).toFixed(decimals)}`;
 }

@@ -4,6 +4,7 @@ import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { root } from '../../scripts/project.mjs';
 import { peerPython, setFlags, timeCli, timeProcess } from '../measure.mjs';
+import { meanAndDeviation, meanOf } from '../page.mjs';
 
 const FOLDER = join(root, '.cache', 'rework', 'gradTransformer');
 const [SEEN, UNSEEN] = [[0, 1, 2, 3], 4];
@@ -61,16 +62,14 @@ function measure({ fashion, ...how }) {
   }
 }
 
-const meanOf = (values) => values.reduce((total, value) => total + value, 0) / values.length;
-
 /** In percent. */
-function summary(shares) {
-  if (shares.includes(undefined)) return 'no gap';
-  const mean = meanOf(shares);
-  const squares = meanOf(shares.map((share) => (share - mean) ** 2)) * shares.length;
-  const deviation = Math.sqrt(squares / Math.max(1, shares.length - 1));
-  return `${(100 * mean).toFixed(1)} ± ${(100 * deviation).toFixed(1)}`;
-}
+const summary = (shares) =>
+  shares.includes(undefined)
+    ? 'no gap'
+    : meanAndDeviation(
+        shares.map((share) => 100 * share),
+        1,
+      );
 
 function render(resultsBySeed) {
   const onSeen = ({ seen }, name) => meanOf(seen.map((scores) => scores[name]));

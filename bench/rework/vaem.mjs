@@ -3,6 +3,7 @@ import { existsSync, mkdirSync, renameSync } from 'node:fs';
 import { join } from 'node:path';
 import { root } from '../../scripts/project.mjs';
 import { peerPython, setFlags, timeCli, timeProcess } from '../measure.mjs';
+import { meanAndDeviation } from '../page.mjs';
 
 const [STEPS, TEST_IMAGES] = [800, 500];
 const BITS = { vae_binarize: 0.5 };
@@ -71,14 +72,6 @@ function measure({ fashion, seed, threads }) {
     results[checked[at]].peer = peer;
   });
   return results;
-}
-
-function meanAndDeviation(values, decimals) {
-  const mean = values.reduce((total, value) => total + value) / values.length;
-  const squares = values.reduce((total, value) => total + (value - mean) ** 2, 0);
-  const shown = Number(mean.toFixed(decimals)).toFixed(decimals).replace('-', '−');
-  if (values.length < 2) return shown;
-  return `${shown} ± ${Math.sqrt(squares / (values.length - 1)).toFixed(decimals)}`;
 }
 
 function render(resultsBySeed) {
