@@ -11,6 +11,7 @@ export const HEADINGS = {
   quantization: '# Quantization',
   learnedQuantization: '# Quantization that learns',
   rework: '# Pruning, distilling and adapting',
+  auto: '# Automatic choice',
 };
 
 export function markdownTable(header, rows) {

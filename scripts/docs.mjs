@@ -61,9 +61,14 @@ const parts = [
     quantize: 'Every quantization',
     'prune|distill|adapt': 'Every pruning, distillation and adaptation',
   }).flatMap(([kind, heading]) => {
-    const ofKind = methods.filter((method) => kind.split('|').includes(method.kind));
+    const ofKind = methods.filter(
+      (method) => method.id !== 'auto' && kind.split('|').includes(method.kind),
+    );
     return [...ofKind.flatMap(section), `## ${heading}`, parameterTable(ofKind[0].options)];
   }),
+  ...methods
+    .filter(({ id }) => id === 'auto')
+    .flatMap(({ kind, parameters }) => [`## \`auto\`, to ${kind}`, parameterTable(parameters)]),
   '## `extract-lora`',
   parameterTable((await importSource('src/protocol/lora.ts')).EXTRACTION_PARAMETERS),
   '## `route`',

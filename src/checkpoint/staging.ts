@@ -152,7 +152,7 @@ function filesUnder(folder: string): string[] {
     .filter((path) => lstatSync(path).isFile());
 }
 
-async function flush(folder: string): Promise<void> {
+export async function flush(folder: string): Promise<void> {
   for (const path of filesUnder(folder)) {
     const file = await open(path, 'r+');
     await file.datasync().finally(() => file.close());

@@ -1,10 +1,12 @@
 // What each command does. Jobs are imported on demand, so that a quick command starts quickly.
 import type { Context } from '../compute/context';
+import { handedOn } from '../jobs/auto/options';
 import { methodCatalog } from '../jobs/catalog';
 import { openAsStored } from '../jobs/models';
 import { exportAccuracy } from '../protocol/accuracyText';
 import { InputError } from '../protocol/errors';
 import { plural } from '../protocol/format';
+import type { RunReport } from '../protocol/merge';
 import { optionsBeside, type ParameterValues } from '../protocol/methods';
 import {
   mergeRecipe,
@@ -119,7 +121,7 @@ export async function diff(
   return { json: result, text: () => renderDiff(result, options.base !== undefined) };
 }
 
-async function execute(
+export async function execute(
   recipe: Recipe,
   options: CommonOptions & { out: string },
   context: Context,
@@ -136,6 +138,10 @@ async function execute(
     },
     context,
   );
+  return outputOf(report);
+}
+
+export function outputOf(report: RunReport): Output {
   return {
     json: report,
     text: () => renderReport(report, methodCatalog()),
@@ -329,19 +335,6 @@ export async function exportBundle(
   return { json: report, text: () => renderBundleExport(report) };
 }
 
-export async function run(
-  file: string,
-  options: CommonOptions & { out: string; outShardSize?: number },
-  context: Context,
-): Promise<Output> {
-  const { readRecipe } = await import('../jobs/recipe/read');
-  const { outShardSize: shardSize } = options;
-  const overrides = { ...options.set, ...(shardSize && { shard_size: shardSize }) };
-  const recipe = readRecipe(file, Object.keys(overrides));
-  (await import('../jobs/recipe/override')).overrideParameters(recipe, overrides);
-  return execute({ ...recipe, seed: options.seed ?? recipe.seed }, options, context, file);
-}
-
 export function methods(options: CommonOptions): Output {
   rejectParameters('methods', options);
   const catalog = methodCatalog();
@@ -358,6 +351,7 @@ export function methods(options: CommonOptions): Output {
       ...method,
       options: optionsBeside(method, catalog.reworkOptions),
     })),
+    ...catalog.automatic.map((method) => ({ ...method, options: handedOn(method) })),
   ];
   return {
     json,

@@ -11,6 +11,7 @@ import {
   FISHER_SAMPLES,
   ROUTE_OPTIONS,
 } from '../jobs/running/options';
+import type { Share } from '../jobs/writing';
 import { resolveParameters } from '../methods/parameters';
 import { EXPERT_PARAMETERS } from '../protocol/experts';
 import { EXTRACTION_PARAMETERS } from '../protocol/lora';
@@ -23,6 +24,7 @@ import {
   renderQuantizeMethods,
   renderReworkMethods,
 } from './renderMethods';
+import { run } from './run';
 import { copySample } from './sample';
 
 export type Job = (context: Context) => commands.Output | Promise<commands.Output>;
@@ -34,6 +36,15 @@ function wholeNumber(min: number, max: number): (text: string) => number {
     if (/^\d+$/.test(text) && Number(text) >= min && Number(text) <= max) return Number(text);
     throw new InvalidArgumentError(`Give a whole number from ${min} to ${max}.`);
   };
+}
+
+const partCount = wholeNumber(1, 100_000);
+
+function shareOf(text: string): Share {
+  const [, own, all] = /^(\d+)\/(\d+)$/.exec(text) ?? [];
+  if (own === undefined) throw new InvalidArgumentError('Write it as K/N, as in 3/8.');
+  const count = partCount(all);
+  return { index: wholeNumber(1, count)(own) - 1, count };
 }
 
 const SIZE_UNITS: Record<string, number> = { '': 1, K: 1e3, M: 1e6, G: 1e9, B: 1e9 };
@@ -210,13 +221,21 @@ export function buildProgram(
     'advanced: train a model further, or change it as a small one changed',
   );
 
-  define<Parameters<typeof commands.run>[1]>(
-    'run <recipe>',
-    "run a recipe, ours or mergekit's",
-    ([recipe], options, context) => commands.run(recipe, options, context),
-  )
+  define('run <recipe> [sbatch-option...]', "run a recipe, ours or mergekit's", run)
     .requiredOption(...OUT)
-    .option('--out-shard-size <size>', 'the most bytes in one file, as in 500M or 5B', byteCount);
+    .option('--out-shard-size <size>', 'the most bytes in one file, as in 500M or 5B', byteCount)
+    .addOption(
+      new Option('--part <K/N>', 'do one share of the shards or candidates; safe to repeat')
+        .argParser(shareOf)
+        .conflicts(['join', 'slurm']),
+    )
+    .addOption(
+      new Option('--join <N>', 'check the N parts and write the output')
+        .argParser(partCount)
+        .conflicts('slurm'),
+    )
+    .option('--slurm', 'submit the parts and the join to Slurm; options after -- go to sbatch')
+    .option('--parts <N>', 'how many parts to submit (default: at most 16)', partCount);
 
   define<Parameters<typeof commands.evaluate>[1]>(
     'evaluate <model>',

@@ -27,6 +27,7 @@ import type { ModelSummary, TensorDetail, TensorInfo } from '../protocol/model';
 import { formatGrid } from '../protocol/quantizedText';
 import { renderQuantization } from './renderQuantization';
 import { renderRework } from './renderRework';
+import { renderSearch } from './renderSearch';
 import { bullets, paragraphs, sparkline, table } from './terminal';
 
 const TENSORS_SHOWN = 5;
@@ -243,7 +244,10 @@ export function renderReport(report: RunReport, catalog: MethodCatalog): string 
     return renderRework(step, method?.title ?? step.method, accuracy);
   };
   const steps = paragraphs(
-    ...[...(report.earlier ?? []), report].map(renderStep),
+    ...[...(report.earlier ?? []), report].flatMap((step) => [
+      step.search && renderSearch(step.search),
+      renderStep(step),
+    ]),
     ...(report.evaluations ?? []).map(renderAccuracy),
   );
   return `${steps}\nWrote ${report.output} (${formatBytes(report.bytes)}) in ${formatDuration(report.seconds)}.`;

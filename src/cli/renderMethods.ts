@@ -1,6 +1,7 @@
 // Help on the methods, from their declarations.
 import { describeDomain } from '../methods/parameters';
 import type { MethodCatalog, MethodInfo, ParameterSpec } from '../protocol/methods';
+import { withAuto } from '../protocol/methods';
 import type { ReworkKind } from '../protocol/recipe';
 import { paragraphs, table } from './terminal';
 
@@ -29,32 +30,42 @@ function methodCards(methods: MethodInfo[]): string[] {
   });
 }
 
-export function renderMergeMethods({ methods, mergeOptions, dataOptions }: MethodCatalog): string {
+export function renderMergeMethods({
+  automatic,
+  methods,
+  mergeOptions,
+  dataOptions,
+}: MethodCatalog): string {
   return paragraphs(
-    ...methodCards(methods),
+    ...methodCards(withAuto(automatic, methods)),
     `Every merge\n${parameterTable(mergeOptions)}`,
     `With data\n${parameterTable(dataOptions)}`,
   );
 }
 
 export function renderQuantizeMethods({
+  automatic,
   quantizeMethods,
   layerOptions,
   quantizeOptions,
 }: MethodCatalog): string {
   return paragraphs(
-    ...methodCards(quantizeMethods),
+    ...methodCards(withAuto(automatic, quantizeMethods)),
     `Every layer, or with --layer some layers\n${parameterTable(layerOptions)}`,
     `Every quantization\n${parameterTable(quantizeOptions)}`,
   );
 }
 
 export function renderReworkMethods(
-  { reworkMethods, reworkOptions }: MethodCatalog,
+  { automatic, reworkMethods, reworkOptions }: MethodCatalog,
   kinds: readonly ReworkKind[],
 ): string {
   return paragraphs(
-    ...methodCards(reworkMethods.filter((method) => kinds.some((kind) => kind === method.kind))),
+    ...methodCards(
+      [...automatic, ...reworkMethods].filter((method) =>
+        kinds.some((kind) => kind === method.kind),
+      ),
+    ),
     `Every method to ${kinds.join(', ')}\n${parameterTable(reworkOptions)}`,
   );
 }

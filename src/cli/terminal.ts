@@ -1,6 +1,7 @@
 // Results go to stdout, progress and warnings to stderr.
-import { formatProgress } from '../protocol/format';
+import { formatBytes, formatProgress } from '../protocol/format';
 import type { Progress, ProgressListener } from '../protocol/progress';
+import { formatLoss } from '../protocol/search';
 
 const LOG_EVERY_MS = 5000;
 const CLEAR_LINE = '\r\x1b[K';
@@ -35,7 +36,13 @@ export function complain(label: string, text: string): void {
 /** Redraws one line on a terminal, and adds a line now and then to a log. */
 export function progressPrinter(): ProgressListener {
   let logged = Date.now();
+  let announced = 0;
   return (progress: Progress) => {
+    // A line for each candidate of a search, once it is measured.
+    const measured = progress.search?.entries.filter(({ loss }) => loss !== undefined) ?? [];
+    for (const { label, loss = 0, bytes = 0 } of measured.slice(announced))
+      complain(label, `${formatLoss(loss)} points, ${formatBytes(bytes)}`);
+    announced = measured.length;
     if (process.stderr.isTTY) {
       process.stderr.write(CLEAR_LINE + formatProgress(progress));
     } else if (Date.now() - logged >= LOG_EVERY_MS) {

@@ -20,7 +20,15 @@ import { mergeRecipe, reworkRecipe, type Recipe } from '../protocol/recipe';
 import { FileChanges, pathsIn } from './fileChanges';
 import { showFailure } from './messages';
 import { loadPage } from './page';
-import { absolutePath, pickData, pickExperts, pickFisher, pickModel, pickOutput } from './pickers';
+import {
+  absolutePath,
+  freshOutput,
+  pickData,
+  pickExperts,
+  pickFisher,
+  pickModel,
+  pickOutput,
+} from './pickers';
 import { writeOutput, type OutputOptions } from './running';
 import type { Services } from './services';
 
@@ -67,6 +75,8 @@ export function connectPanel(
 ): Channel<WebviewApi, HostApi> {
   const { worker, openModels } = services;
   const write = panelWriter(panel);
+  const saveRecipe = async (name: string, recipe: Recipe): Promise<void> =>
+    saveText(`${name}.yaml`, await worker.request('recipeText', { recipe }));
   const changes = new FileChanges(
     () => panel.visible,
     (paths) => {
@@ -98,17 +108,20 @@ export function connectPanel(
         saveText(`accuracy.${format}`, exportAccuracy(report, format)),
       resolveOutput: ({ out }) => absolutePath(out),
       pickOutput: ({ current }) => pickOutput(current),
-      saveRecipe: async ({ step }) =>
-        saveText('merge.yaml', await worker.request('recipeText', { recipe: mergeRecipe(step) })),
+      saveRecipe: ({ step }) => saveRecipe('merge', mergeRecipe(step)),
       runMerge: ({ step, out, seed }, call) =>
         write(out, call, (options) =>
           runAndCompare(services, { ...options, recipe: mergeRecipe(step, seed) }),
         ),
-      saveRework: async ({ kind, step }) =>
-        saveText(
-          `${kind}.yaml`,
-          await worker.request('recipeText', { recipe: reworkRecipe(kind, step) }),
-        ),
+      async openCandidate({ recipe: text, name }, { signal }) {
+        const recipe = await worker.request('parseRecipe', { text });
+        await write<RunResult>(freshOutput(name), { signal }, (options) =>
+          runAndCompare(services, { ...options, recipe }),
+        );
+      },
+      saveCandidate: async ({ recipe: text, name }) =>
+        saveRecipe(name, await worker.request('parseRecipe', { text })),
+      saveRework: ({ kind, step }) => saveRecipe(kind, reworkRecipe(kind, step)),
       runRework: ({ kind, step, out }, call) =>
         write(out, call, (options) =>
           runAndCompare(services, { ...options, recipe: reworkRecipe(kind, step) }),

@@ -1,3 +1,4 @@
+import { AUTO_METHODS } from '../methods/auto';
 import {
   describeMethod,
   MERGE_METHODS,
@@ -21,5 +22,6 @@ export function methodCatalog(): MethodCatalog {
     quantizeOptions: QUANTIZE_OPTIONS,
     reworkMethods: REWORK_METHODS.map(describeMethod),
     reworkOptions: REWORK_OPTIONS,
+    automatic: AUTO_METHODS,
   };
 }

@@ -9,7 +9,8 @@ import { isLearned } from '../methods/merge/learned/define';
 import { findMergeMethod } from '../methods/registry';
 import { InputError } from '../protocol/errors';
 import type { Report } from '../protocol/merge';
-import type { MergeStep, Recipe } from '../protocol/recipe';
+import type { MergeStep, Recipe, ReworkStep } from '../protocol/recipe';
+import { AUTO } from '../protocol/search';
 import { HEADS_FOLDER } from './merge/output';
 import { prepareMerge } from './merge/run';
 import { openModel } from './models';
@@ -33,6 +34,10 @@ interface Made {
   teacher?: Checkpoint;
 }
 
+interface Prepared extends Pick<Made, 'teacher'> {
+  writing: Writing;
+}
+
 interface Setting {
   recipe: Recipe;
   destination: Destination;
@@ -41,10 +46,43 @@ interface Setting {
 }
 
 async function prepareStep(
+  given: WritingStep,
+  made: Made | undefined,
+  setting: Setting,
+): Promise<Prepared> {
+  if (given.step.method !== AUTO) return preparePlain(given, made, setting);
+  const { recipe, destination, context } = setting;
+  const { writing: steps } = orderOfSteps(recipe);
+  const position = steps.findIndex(({ step }) => step === given.step);
+  let teacher: Checkpoint | undefined;
+  const prepare = async (candidate: WritingStep, inner: Context): Promise<Writing> => {
+    if (candidate.kind === 'merge' && position < steps.length - 1)
+      checkMergeLeadsOn(candidate.step);
+    const prepared = await preparePlain(candidate, made, { ...setting, context: inner });
+    ({ teacher } = prepared);
+    return prepared.writing;
+  };
+  const hasStudent =
+    given.kind === 'distill' &&
+    (given.step.student !== undefined || teachesResult(given.step, made));
+  const { prepareAuto } = await import('./auto/run');
+  const writing = await prepareAuto(
+    { asked: given, position, hasStudent, destination, prepare },
+    context,
+  );
+  return { writing, teacher };
+}
+
+/** Whether a distillation takes the result of the step before as its student. */
+function teachesResult({ model, student }: ReworkStep, made?: Made): boolean {
+  return made !== undefined && student === undefined && (model ?? made.teacher) !== undefined;
+}
+
+async function preparePlain(
   { kind, step }: WritingStep,
   made: Made | undefined,
   { recipe, destination, context, lineage }: Setting,
-): Promise<{ writing: Writing; teacher?: Checkpoint }> {
+): Promise<Prepared> {
   if (kind === 'merge') return { writing: await prepareMerge(step, recipe, destination, context) };
   const named = step.model === undefined ? undefined : await openModel(step.model);
   let model = named ?? made?.result;
@@ -54,7 +92,7 @@ async function prepareStep(
     return { writing: await prepareQuantization(step, model, recipe, destination, context) };
   }
   let student = step.student === undefined ? undefined : await openModel(step.student);
-  if (kind === 'distill' && made && !student && (named ?? made.teacher))
+  if (kind === 'distill' && made && teachesResult(step, made))
     [model, student] = [named ?? made.teacher ?? model, made.result];
   const order = { kind, step, model, student, destination, seed: recipe.seed ?? 0 };
   const { prepareRework } = await import('./rework/run');
@@ -111,13 +149,13 @@ export async function prepareChain(
   const [first, last] = [steps[0], steps.length - 1];
   if (last === 0) {
     const { writing } = await prepareStep(first, undefined, { recipe, destination, context });
-    const leaks = warningsOfLeaks(recipe, [writing]);
     return {
       ...writing,
-      write: async (...where) => withWarnings(await writing.write(...where), leaks),
+      write: async (...where) =>
+        withWarnings(await writing.write(...where), warningsOfLeaks(recipe, [writing])),
     };
   }
-  if (first.kind === 'merge') checkMergeLeadsOn(first.step);
+  if (first.kind === 'merge' && first.step.method !== AUTO) checkMergeLeadsOn(first.step);
 
   const trials: Writing[] = [];
   function settingOf(at: number, scratch?: string): Setting {
@@ -163,6 +201,7 @@ export async function prepareChain(
     forecast: trials.flatMap(({ forecast }) => forecast ?? []).join(' ') || undefined,
     inputs: trials.flatMap(({ inputs }) => inputs),
     template: trials[last].template,
+    sharing: trials[0].sharing,
     finish: () => finished.forEach((writing) => writing.finish?.()),
     async write(path, context, scratch) {
       const reports: Report[] = [];
@@ -188,7 +227,7 @@ export async function prepareChain(
       const heads = join(`${scratch}-0`, HEADS_FOLDER);
       if (existsSync(heads)) cpSync(heads, join(path, HEADS_FOLDER), { recursive: true });
       return {
-        ...withWarnings(reports[last], warningsOfLeaks(recipe, trials)),
+        ...withWarnings(reports[last], warningsOfLeaks(recipe, finished)),
         earlier: reports.slice(0, last),
       };
     },

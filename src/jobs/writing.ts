@@ -10,6 +10,12 @@ export interface Writing {
   bytes: number;
   /** What it will take, where that is worth saying beforehand. */
   forecast?: string;
+  /** The estimate in that, for a method that learns. */
+  seconds?: number;
+  /** The same for a merge that solves whole matrices. */
+  solvingSeconds?: number;
+  /** How machines can share its work, or else why not, as it would follow "since". */
+  sharing?: Sharing | string;
   /** The files that it reads, which no output may replace. */
   inputs: string[];
   /** A model with the names, shapes and config of the result, to check later steps against. */
@@ -26,3 +32,19 @@ export interface Writing {
 
 /** Plain JSON that differs whenever a step's inputs do. Those that earlier steps make are new files in each run. */
 export type Lineage = (inputs: string[]) => unknown;
+
+/** One of `count` shares of a job, counted from 0. */
+export interface Share {
+  index: number;
+  count: number;
+}
+
+export interface Sharing {
+  /** The most shares that would each have something to do. */
+  pieces: number;
+  bytesOf(share: Share): number;
+  /** Writes its files into `folder`, and returns what else `adopt` needs, as plain data. */
+  work(share: Share, folder: string, context: Context, scratch: string): Promise<unknown>;
+  /** Makes `write` use what all the shares did. */
+  adopt(parts: { folder: string; facts: unknown }[]): void;
+}

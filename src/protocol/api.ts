@@ -130,6 +130,7 @@ export interface WorkerApi extends QueryApi {
   /** The models among these files and under these folders, each with its shards and Fisher file. */
   describeModels(request: { paths: string[]; under?: string[] }): FoundModel[];
   readRecipe(request: { path: string }): Recipe;
+  parseRecipe(request: { text: string }): Recipe;
   recipeText(request: { recipe: Recipe }): string;
   /** `file` is where the text is or will be saved, and `offset` a place in the text. */
   reviewRecipe(request: { text: string; file: string; withModels: boolean }): RecipeReview;
@@ -219,6 +220,9 @@ export interface HostApi extends QueryApi {
   pickOutput(request: { current: string }): string | null;
   saveRecipe(request: { step: MergeStep }): void;
   runMerge(request: { step: MergeStep; out: string; seed?: number }): RunResult;
+  /** Both take a recipe as JSON. The first runs it into a new output, and shows that in the diff. */
+  openCandidate(request: { recipe: string; name: string }): void;
+  saveCandidate(request: { recipe: string; name: string }): void;
   saveRework(request: Omit<ReworkRequest, 'out'>): void;
   runRework(request: Required<ReworkRequest>): RunResult;
   exportBundle(request: Omit<BundleExportRequest, 'force'>): RunResult;

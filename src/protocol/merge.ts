@@ -5,6 +5,7 @@ import type { ParameterValue, VaryingParameters } from './methods';
 import type { QuantizeReport } from './quantize';
 import type { Recipe } from './recipe';
 import type { ReworkReport } from './rework';
+import type { Search } from './search';
 
 export const REPORT_VERSION = 1;
 
@@ -100,6 +101,8 @@ export interface MergeReport extends MergeCheck, MergeOutcome {
 
 /** That of a recipe's last step that writes a model, with those of the steps before it. */
 export type Report = (MergeReport | QuantizeReport | ReworkReport) & {
+  /** Where the step asked for the method "auto". `recipe` then has the method that was chosen. */
+  search?: Search;
   earlier?: Report[];
   /** One for each evaluate step. */
   evaluations?: AccuracyReport[];

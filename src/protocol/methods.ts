@@ -86,6 +86,8 @@ export interface MethodCatalog {
   /** Those that prune, distill or adapt, and the parameters that they all take. */
   reworkMethods: MethodInfo[];
   reworkOptions: ParameterSpec[];
+  /** The method "auto" of each kind that has one. */
+  automatic: MethodInfo[];
 }
 
 /** Those of the options that a method does not declare in a form of its own. */
@@ -94,4 +96,9 @@ export function optionsBeside(
   options: ParameterSpec[],
 ): ParameterSpec[] {
   return options.filter(({ name }) => !parameters.some((own) => own.name === name));
+}
+
+/** These methods of one kind, after its "auto" if it has one. */
+export function withAuto(automatic: MethodInfo[], methods: MethodInfo[]): MethodInfo[] {
+  return [...automatic.filter(({ kind }) => kind === methods[0].kind), ...methods];
 }

@@ -1,4 +1,5 @@
 import type { CurveChart, ImagesChart } from './charts';
+import type { Search } from './search';
 
 export interface Progress {
   stage: string;
@@ -11,6 +12,8 @@ export interface Progress {
   curve?: CurveChart;
   /** While images are being synthesized. */
   images?: ImagesChart;
+  /** While a method is being chosen. */
+  search?: Search;
 }
 
 export type ProgressListener = (progress: Progress) => void;

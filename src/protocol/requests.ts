@@ -40,6 +40,7 @@ const quantize = {
 const plan = { ...quantize, out: maybeText, seed: z.optional(count) };
 const kind = z.enum(REWORK_KINDS);
 const rework = { kind, step: z.extend(quantize.step, { student: maybeText }) };
+const candidate = z.object({ recipe: text, name: text.check(z.regex(/^\w+$/)) });
 const tool = { model: text, base: maybeText, parameters: values };
 const edit = z.object({
   method: maybeText,
@@ -97,6 +98,8 @@ const REQUESTS: Record<keyof (HostApi & PlanApi), z.ZodMiniType> = {
   pickOutput: z.object({ current: text }),
   saveRecipe: z.object(merge),
   runMerge: z.object({ ...merge, out: text, seed: z.optional(count) }),
+  openCandidate: candidate,
+  saveCandidate: candidate,
   saveRework: z.object(rework),
   runRework: z.object({ ...rework, out: text }),
   exportBundle: z.object({ bundle: text, experts: z.array(text), out: text }),

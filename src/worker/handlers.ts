@@ -6,10 +6,12 @@ import { numericTensor } from '../checkpoint/open';
 import { sweepLeftovers } from '../checkpoint/staging';
 import type { Context } from '../compute/context';
 import type { Pool } from '../compute/pool';
+import { standInFor } from '../jobs/auto/standIn';
 import { methodCatalog } from '../jobs/catalog';
 import { diffModels, diffTile, tensorPair } from '../jobs/diff';
 import { overview, tensorDetail, tensorRounding } from '../jobs/inspect';
 import { conflictTile, measureMerge, tensorConflicts } from '../jobs/merge/conflicts';
+import type { MergePlan } from '../jobs/merge/plan';
 import { checkOf, planMerge } from '../jobs/merge/plan';
 import { describeModels, openAsStored } from '../jobs/models';
 import type * as Plans from '../jobs/quantize/preview';
@@ -17,6 +19,7 @@ import { checkRecipe, runRecipe } from '../jobs/run';
 import { findWeightFiles } from '../jobs/search';
 import type { WorkerApi } from '../protocol/api';
 import type { Call, Handlers } from '../protocol/channel';
+import type { MergeStep } from '../protocol/recipe';
 import { mergeRecipe, quantizeRecipe } from '../protocol/recipe';
 
 /** About one per pixel of a wide chart. */
@@ -29,6 +32,7 @@ export function workerHandlers(pool: Pool): Handlers<WorkerApi> {
     signal,
     onProgress,
   });
+  const planOf = (step: MergeStep): Promise<MergePlan> => planMerge(standInFor('merge', step));
   const plans = (): Promise<typeof Plans> => import('../jobs/quantize/preview');
   return {
     locateModel: ({ path }) => locateModel(path),
@@ -51,13 +55,13 @@ export function workerHandlers(pool: Pool): Handlers<WorkerApi> {
     },
 
     methods: methodCatalog,
-    checkMerge: async ({ step }) => checkOf(await planMerge(step)),
+    checkMerge: async ({ step }) => checkOf(await planOf(step)),
     previewMerge: async ({ step, exact }, call) =>
-      (await measureMerge(await planMerge(step), exact, contextOf(call))).preview,
+      (await measureMerge(await planOf(step), exact, contextOf(call))).preview,
     tensorConflicts: async ({ step, tensor }, call) =>
-      tensorConflicts(await planMerge(step), tensor, contextOf(call)),
+      tensorConflicts(await planOf(step), tensor, contextOf(call)),
     conflictTile: async (request, call) =>
-      conflictTile(await planMerge(request.step), request.tensor, request, contextOf(call)),
+      conflictTile(await planOf(request.step), request.tensor, request, contextOf(call)),
 
     diff: (request, call) => diffModels(request, contextOf(call)),
     tensorPair: (request, call) => tensorPair(request, contextOf(call)),
@@ -100,6 +104,8 @@ export function workerHandlers(pool: Pool): Handlers<WorkerApi> {
       (await import('../jobs/running/fisher')).runFisher(request, contextOf(call)),
 
     readRecipe: async ({ path }) => (await import('../jobs/recipe/read')).readRecipe(path),
+    parseRecipe: async ({ text }) =>
+      (await import('../jobs/recipe/parse')).parseRecipe(text, 'The recipe'),
     recipeText: async ({ recipe }) => (await import('../jobs/recipe/text')).recipeText(recipe),
     reviewRecipe: async ({ text, file, withModels }) =>
       (await import('../jobs/recipe/language/review')).reviewRecipe(text, file, withModels),

@@ -10,6 +10,7 @@ import { ComparedAccuracy } from '../accuracy/ComparedAccuracy';
 import { BundleView } from '../learned/BundleView';
 import { PreferenceView } from '../learned/PreferenceView';
 import { ReworkReportView } from '../rework/ReworkReportView';
+import { SearchView } from '../search/SearchView';
 import { Segmented } from '../shared/controls';
 import { Notices, PageHeader, Tail } from '../shared/layout';
 import { useKept } from '../shared/useKept';
@@ -106,6 +107,11 @@ export function DiffPanel({ comparison }: { comparison: Comparison }): VNode {
     { value: ACCURACY, label: 'Accuracy' },
     ...(own ? [{ value: OWN, label: own.label }] : []),
     ...references.map(({ label }, index) => ({ value: `diff ${index}`, label: `vs ${label}` })),
+    ...steps.flatMap(({ search }, index) =>
+      search
+        ? { value: `search ${index}`, label: steps.length > 1 ? `Search ${index + 1}` : 'Search' }
+        : [],
+    ),
     ...steps.map((each, index) => ({
       value: `report ${index}`,
       label: `${nameOf(each)} report`,
@@ -114,6 +120,7 @@ export function DiffPanel({ comparison }: { comparison: Comparison }): VNode {
   const tab = tabs.some(({ value }) => value === chosen) ? chosen : firstTab;
   const reference = references.find((_, index) => tab === `diff ${index}`);
   const step = steps.find((_, index) => tab === `report ${index}`);
+  const search = steps.find((_, index) => tab === `search ${index}`)?.search;
   return (
     <main class="page">
       <PageHeader
@@ -135,6 +142,7 @@ export function DiffPanel({ comparison }: { comparison: Comparison }): VNode {
       {tab === OWN && own && report?.kind === 'merge' && (
         <own.View subject={subject} report={report} />
       )}
+      {search && report && <SearchView search={search} recipe={report.recipe} />}
       {step?.kind === 'merge' && <MergeReportView report={step} />}
       {step?.kind === 'quantize' && <QuantizeReportView key={tab} report={step} />}
       {step && 'after' in step && <ReworkReportView key={tab} report={step} />}

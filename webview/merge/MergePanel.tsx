@@ -2,9 +2,10 @@ import type { VNode } from 'preact';
 import { useState } from 'preact/hooks';
 import type { MergeDraft } from '../../src/protocol/api';
 import { optionsBeside, type MethodCatalog, type ParameterSpec } from '../../src/protocol/methods';
+import { AUTO } from '../../src/protocol/search';
 import { host } from '../host';
 import { Button, Dropdown, Icon } from '../shared/controls';
-import { Failure, Loaded, Notices } from '../shared/layout';
+import { Failure, Loaded, Notice, Notices } from '../shared/layout';
 import { following, LiveCharts, type Live } from '../shared/LiveCharts';
 import { ParameterField } from '../shared/ParameterField';
 import { RunBar } from '../shared/RunBar';
@@ -91,7 +92,7 @@ function Workbench({ draft, conflictsOnly, catalog }: Props & { catalog: MethodC
     );
   };
   const chooseMethod = (id: string): void => {
-    const next = catalog.methods.find((candidate) => candidate.id === id);
+    const next = offers.find((offer) => offer.method.id === id)?.method;
     if (next && next !== method)
       change((now) => ({ method: id, parameters: carriedOver(now.parameters, next, catalog) }));
   };
@@ -104,7 +105,7 @@ function Workbench({ draft, conflictsOnly, catalog }: Props & { catalog: MethodC
   // Asked again after each run, which may have left stages to go on from.
   const forecast = useQuery(
     'forecastMerge',
-    method.learns && runnable && !live ? { step: runnable } : undefined,
+    (method.learns || method.id === AUTO) && runnable && !live ? { step: runnable } : undefined,
   );
   const isUpFront = ({ slider, prominent }: ParameterSpec): boolean => Boolean(slider ?? prominent);
   const missing = [
@@ -183,6 +184,11 @@ function Workbench({ draft, conflictsOnly, catalog }: Props & { catalog: MethodC
             <Icon name="git-merge" />
             <p>Choose {missing} to see where their changes conflict.</p>
           </div>
+        )}
+        {method.id === AUTO && check && !live && (
+          <Notice kind="info">
+            This preview is of the method {check.method}. The search tries others too.
+          </Notice>
         )}
         {step && check && !missing && (
           <ConflictView

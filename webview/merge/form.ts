@@ -7,7 +7,9 @@ import type {
   ParameterSpec,
   ParameterValues,
 } from '../../src/protocol/methods';
+import { withAuto } from '../../src/protocol/methods';
 import type { MergeStep } from '../../src/protocol/recipe';
+import { AUTO } from '../../src/protocol/search';
 
 export interface Form {
   base?: string;
@@ -27,10 +29,10 @@ export interface Offer {
 }
 
 /** The methods that can run come first, in the catalog's order, so the first is the recommended one. */
-export function offersFor({ base, experts }: Form, { methods }: MethodCatalog): Offer[] {
+export function offersFor({ base, experts }: Form, { automatic, methods }: MethodCatalog): Offer[] {
   const hasFisher =
     experts.length > 0 && experts.every(({ fisher, data }) => (fisher ?? data) !== undefined);
-  const offers = methods.map((method): Offer => {
+  const offers = withAuto(automatic, methods).map((method): Offer => {
     if (method.needs.base && base === undefined && experts.length > 0)
       return { method, obstacle: 'needs a base' };
     const { min, max = Infinity } = method.needs.experts ?? { min: 1 };
@@ -54,9 +56,12 @@ export function offersFor({ base, experts }: Form, { methods }: MethodCatalog): 
   );
 }
 
+/** Until the user chooses, it is the method that the command is named for, whose conflicts can be explored. */
 export function chosenMethod(form: Form, offers: Offer[]): MethodInfo {
   return (
-    offers.find(({ method, obstacle }) => method.id === form.method && !obstacle) ?? offers[0]
+    offers.find(({ method, obstacle }) => method.id === form.method && !obstacle) ??
+    offers.find(({ method }) => method.id !== AUTO) ??
+    offers[0]
   ).method;
 }
 
@@ -108,7 +113,7 @@ export function stepOf(
   }
   const experts = form.experts.map(({ model, fisher, data, parameters: own }) => ({
     model,
-    fisher: method.needs.fisher ? fisher : undefined,
+    fisher: method.needs.fisher || method.id === AUTO ? fisher : undefined,
     data,
     parameters: valuesFor(specs, own),
   }));

@@ -3,6 +3,7 @@ import type { VNode } from 'preact';
 import type { MethodCatalog, ParameterSpec } from '../../src/protocol/methods';
 import type { QuantizePreview } from '../../src/protocol/quantize';
 import type { QuantizeStep } from '../../src/protocol/recipe';
+import { AUTO } from '../../src/protocol/search';
 import { Dropdown } from '../shared/controls';
 import { ParameterField } from '../shared/ParameterField';
 import { PathField } from '../shared/PathField';
@@ -55,7 +56,8 @@ export function PlanForm({
   const grouped = specs.some((spec) => spec.name === 'granularity' && valueOf(spec) === 'group');
   const inView = [
     ...specs.flatMap(({ name, prominent }) => (prominent ? name : [])),
-    ...IN_VIEW,
+    // Setting the bits would take the choice of a size away from a search.
+    ...(step.method === AUTO ? [] : IN_VIEW),
     ...(grouped ? ['group_size'] : []),
     ...(method?.learns ? ['activation_bits'] : []),
   ];

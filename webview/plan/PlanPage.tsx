@@ -2,9 +2,11 @@ import type { VNode } from 'preact';
 import { useState } from 'preact/hooks';
 import { plural } from '../../src/protocol/format';
 import type { MethodCatalog } from '../../src/protocol/methods';
+import { withAuto } from '../../src/protocol/methods';
 import type { Plan, PlanEdit } from '../../src/protocol/plan';
 import type { LayerOutcome } from '../../src/protocol/quantize';
 import type { LayerRule } from '../../src/protocol/recipe';
+import { AUTO } from '../../src/protocol/search';
 import { host } from '../host';
 import { Failure, Notice, Notices, ProgressBar } from '../shared/layout';
 import { following, LiveCharts, type Live } from '../shared/LiveCharts';
@@ -52,7 +54,7 @@ export function PlanPage(props: Props): VNode {
   const fault = unreadable ?? error;
   const offers = useOffers(
     step,
-    catalog.quantizeMethods,
+    withAuto(catalog.automatic, catalog.quantizeMethods),
     preview !== undefined || error !== undefined,
   );
 
@@ -60,10 +62,11 @@ export function PlanPage(props: Props): VNode {
     ({ method }) =>
       method.learns && [step, ...(step.layers ?? [])].some((each) => each.method === method.id),
   );
+  const isAuto = step.method === AUTO;
   // Asked again after each run, which may have left stages to go on from.
   const forecast = useQuery(
     'forecastPlan',
-    learns && preview && fault === undefined && !live ? request : undefined,
+    (learns || isAuto) && preview && fault === undefined && !live ? request : undefined,
   );
 
   // It starts on the layer that suffers most, and then stays where it is.
@@ -87,7 +90,9 @@ export function PlanPage(props: Props): VNode {
   const ruleProps = {
     rules: step.layers ?? [],
     specs: catalog.layerOptions,
-    methods: offers.map(({ value, label, disabled }) => ({ value, label, disabled })),
+    methods: offers
+      .filter(({ value }) => value !== AUTO)
+      .map(({ value, label, disabled }) => ({ value, label, disabled })),
     onChange: (rules: LayerRule[]) => edit({ layers: rules }),
   };
   const matches = new Map(
@@ -157,6 +162,12 @@ export function PlanPage(props: Props): VNode {
             {learns && !live && (
               <Notice kind="info">
                 These errors are those of plain rounding. The method learns its own when it runs.
+              </Notice>
+            )}
+            {isAuto && !live && (
+              <Notice kind="info">
+                This is the first candidate. The search goes on from here to fewer bits and other
+                methods, and leaves alone what you set.
               </Notice>
             )}
             <MeasureBar

@@ -1,8 +1,10 @@
 // Which methods a plan can use, and the parameters that come with them.
 import { InputError } from '../../src/protocol/errors';
 import type { MethodCatalog, MethodInfo, ParameterSpec } from '../../src/protocol/methods';
+import { withAuto } from '../../src/protocol/methods';
 import type { PlanEdit } from '../../src/protocol/plan';
 import type { QuantizeStep } from '../../src/protocol/recipe';
+import { AUTO } from '../../src/protocol/search';
 import { host } from '../host';
 import type { Choice } from '../shared/controls';
 import { useLoad } from '../shared/useQuery';
@@ -18,14 +20,17 @@ async function refusalsOf(methods: MethodInfo[], { model, data }: QuantizeStep):
   const refusals: string[] = [];
   for (const { id, needs } of methods) {
     try {
-      if (data || !needs.data)
+      if (id !== AUTO && (data || !needs.data))
         await host.request('checkStep', { step: { model, data, method: id } });
       refusals.push('');
     } catch (error) {
       refusals.push(error instanceof InputError ? error.problem : '');
     }
   }
-  return refusals.some((refusal, index) => !refusal && (data || !methods[index].needs.data))
+  return refusals.some(
+    (refusal, index) =>
+      !refusal && methods[index].id !== AUTO && (data || !methods[index].needs.data),
+  )
     ? refusals
     : [];
 }
@@ -52,10 +57,12 @@ export function useOffers(step: QuantizeStep, methods: MethodInfo[], ready: bool
 /** The parameters of the plan's method and of those that its rules name. */
 export function methodParameters(
   { method, layers = [] }: QuantizeStep,
-  { quantizeMethods }: MethodCatalog,
+  { automatic, quantizeMethods }: MethodCatalog,
 ): ParameterSpec[] {
   const used = new Set([method, ...layers.map((rule) => rule.method)]);
-  const specs = quantizeMethods.flatMap(({ id, parameters }) => (used.has(id) ? parameters : []));
+  const specs = withAuto(automatic, quantizeMethods).flatMap(({ id, parameters }) =>
+    used.has(id) ? parameters : [],
+  );
   return [...new Map(specs.map((spec) => [spec.name, spec])).values()];
 }
 

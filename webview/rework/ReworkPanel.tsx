@@ -40,7 +40,7 @@ function Workbench({ draft, catalog }: { draft: ReworkDraft; catalog: MethodCata
 
   const offers = offersFor(
     form,
-    catalog.reworkMethods.filter((method) => method.kind === kind),
+    [...catalog.automatic, ...catalog.reworkMethods].filter((method) => method.kind === kind),
   );
   const { method } =
     offers.find((each) => each.method.id === form.method && !each.obstacle) ?? offers[0];

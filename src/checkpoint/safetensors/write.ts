@@ -39,14 +39,11 @@ export function layOutSafetensors(
   );
 }
 
-/** One file if the tensors fit in `shardBytes`, else numbered shards and their index. */
-export function layOutShards(
-  folder: string,
-  tensors: TensorShape[],
-  metadata: Map<string, string>,
+export function shardsOf<Tensor extends TensorShape>(
+  tensors: Tensor[],
   shardBytes: number,
-): Sinks {
-  const shards: TensorShape[][] = [[]];
+): Tensor[][] {
+  const shards: Tensor[][] = [[]];
   let filled = 0;
   for (const tensor of tensors) {
     if (filled > 0 && filled + storedBytes(tensor) > shardBytes) {
@@ -56,6 +53,17 @@ export function layOutShards(
     shards[shards.length - 1].push(tensor);
     filled += storedBytes(tensor);
   }
+  return shards;
+}
+
+/** One file if the tensors fit in `shardBytes`, else numbered shards and their index. */
+export function layOutShards(
+  folder: string,
+  tensors: TensorShape[],
+  metadata: Map<string, string>,
+  shardBytes: number,
+): Sinks {
+  const shards = shardsOf(tensors, shardBytes);
   if (shards.length === 1) return layOutSafetensors(join(folder, WEIGHTS_FILE), tensors, metadata);
 
   const numbered = (value: number): string => String(value).padStart(5, '0');

@@ -3,7 +3,7 @@ import { createHash, randomBytes } from 'node:crypto';
 import { copyFileSync, mkdirSync, readdirSync, renameSync, rmSync } from 'node:fs';
 import { join } from 'node:path';
 import { version } from '../../../package.json';
-import { isFile, statIfPresent } from '../../checkpoint/files';
+import { isFile, isRecord, statIfPresent } from '../../checkpoint/files';
 import { openPart, writePart, type Contents, type Part } from '../../checkpoint/parts';
 import { InputError } from '../../protocol/errors';
 import { DivergedError } from '../../train/descent';
@@ -24,6 +24,15 @@ function attempt<T>(work: () => T): T | undefined {
   }
 }
 
+/** How the result is measured does not bear on it, so the choice of a search goes on from its trial. */
+function withoutScoring(key: string, value: unknown): unknown {
+  if (key !== 'parameters' || !isRecord(value)) return value;
+  const settings = { ...value, scored_on: value.scored_on && true, latency: undefined };
+  return Object.entries(settings)
+    .filter(([, each]) => each !== undefined)
+    .sort(([a], [b]) => (a < b ? -1 : 1));
+}
+
 export class Journal {
   private readonly root = join(cacheFolder(), 'learning');
   private readonly folder: string;
@@ -31,7 +40,7 @@ export class Journal {
   /** `job` is plain JSON that differs whenever the result might. */
   constructor(job: unknown) {
     const key = createHash('sha256')
-      .update(JSON.stringify([version, job]))
+      .update(JSON.stringify([version, job], withoutScoring))
       .digest('hex');
     this.folder = join(this.root, key.slice(0, 32));
   }

@@ -2,7 +2,7 @@
 import type { Dtype } from '../../compute/dtypes';
 import type { ResolvedParameters } from '../../methods/parameters';
 import { optionsBeside, type MethodInfo, type ParameterSpec } from '../../protocol/methods';
-import { DATA_OPTIONS, FISHER_SAMPLES, TUNING_SAMPLES } from '../running/options';
+import { DATA_OPTIONS, FISHER_SAMPLES, SCORED_ON, TUNING_SAMPLES } from '../running/options';
 
 export const OUTPUT_DTYPES: Record<string, Dtype | undefined> = {
   float32: 'F32',
@@ -51,7 +51,7 @@ export const MERGE_OPTIONS: ParameterSpec[] = [
   SHARD_SIZE,
 ];
 
-export const MERGE_DATA_OPTIONS = [FISHER_SAMPLES, TUNING_SAMPLES, ...DATA_OPTIONS];
+export const MERGE_DATA_OPTIONS = [FISHER_SAMPLES, TUNING_SAMPLES, SCORED_ON, ...DATA_OPTIONS];
 
 /** What a method takes besides its own parameters. */
 export function optionsOf(method: MethodInfo): ParameterSpec[] {

@@ -29,6 +29,7 @@ export interface MergePlan {
   learned?: { given: Map<MergedTensor, TensorSource>; start?: MergePlan };
   /** What it will take, where that is worth saying before the work. It is among the notes too. */
   forecast?: string;
+  solvingSeconds?: number;
   notes: string[];
   warnings: string[];
 }
@@ -63,10 +64,11 @@ export async function planMerge(asked: MergeStep, seed = 0): Promise<MergePlan> 
   if (base && !countsBase(method) && !retrains)
     warnings.push(`${base.name} is the base itself, so it brings no change of its own.`);
   const byTensor = varies ? resolveByTensor(step, method, lineup, { notes, warnings }) : undefined;
-  const { scope, cost } = forecastOf({ method, parameters: fixed, byTensor, lineup });
+  const { scope, cost, seconds } = forecastOf({ method, parameters: fixed, byTensor, lineup });
   return {
     method,
     forecast: cost,
+    solvingSeconds: seconds,
     parameters: byTensor ? withoutVarying(fixed, byTensor) : fixed,
     byTensor,
     options,

@@ -1,14 +1,16 @@
-import { carryTensor, copyTensor } from '../../checkpoint/copy';
+import { dirname } from 'node:path';
 import { changedError } from '../../checkpoint/files';
 import { isUnchanged } from '../../checkpoint/open';
 import type { Destination } from '../../checkpoint/staging';
 import type { Checkpoint } from '../../checkpoint/types';
-import { mapConcurrently, runOn, type Context } from '../../compute/context';
+import { type Context } from '../../compute/context';
 import { isLearned } from '../../methods/merge/learned/define';
 import type { Merged } from '../../methods/merge/tasks';
 import { REPORT_VERSION, type MergeReport } from '../../protocol/merge';
 import type { MergeStep, Recipe } from '../../protocol/recipe';
 import type { Writing } from '../writing';
+import { membersOf } from './lineup';
+import type { Study } from './measured/study';
 import {
   countedTensors,
   layerMaps,
@@ -18,11 +20,10 @@ import {
   UNMEASURED,
   winsChart,
 } from './outcome';
-import { membersOf } from './lineup';
-import type { Study } from './measured/study';
 import { layOutOutput, planOutput } from './output';
 import { checkOf, planMerge, type MergePlan } from './plan';
-import { streamMerge } from './stream';
+import { mergeSharing, type Adopted } from './sharing';
+import { copyAll, streamMerge } from './stream';
 import { parameterCharts, varyingValues } from './variation';
 
 function reportOf(
@@ -110,8 +111,17 @@ export async function prepareMerge(
   const models = modelsOf(asked);
   const output = planOutput(asked, destination);
   const study = await studyOf(step, asked, destination, context);
+  let adopted: Adopted | undefined;
+  const obstacle = asked.method.learns
+    ? `${asked.method.title} learns from whole models`
+    : 'it is tuned, or gets Fisher values, on data first; set its parameters and give Fisher files, or use the method auto';
   return {
     bytes: output.bytes,
+    seconds: study?.seconds,
+    solvingSeconds: asked.solvingSeconds,
+    sharing: study?.decides
+      ? obstacle
+      : mergeSharing(asked, output, recipe, (parts) => (adopted = parts)),
     forecast: study?.forecast ?? asked.forecast,
     finish: study?.finish,
     inputs: [
@@ -125,9 +135,13 @@ export async function prepareMerge(
     async write(path, context, scratch) {
       const { plan, tuning, learning } = (await study?.learn(context, scratch)) ?? { plan: asked };
       const { sinkOf, copies } = await layOutOutput(path, plan, output, recipe, learning?.heads);
-      const counts = await streamMerge(plan, context, ({ target }) => sinkOf(target.name));
-      await mapConcurrently(context, copies, (copy, inner) =>
-        runOn(inner, copy.source.dtype === copy.sink.dtype ? copyTensor : carryTensor, copy),
+      const counts =
+        adopted?.counts ?? (await streamMerge(plan, context, ({ target }) => sinkOf(target.name)));
+      adopted?.fill(path);
+      // The parts have filled the shards, which leaves the experts' heads in their folders.
+      await copyAll(
+        adopted ? [...copies].filter(({ sink }) => dirname(sink.path) !== path) : copies,
+        context,
       );
       await learning?.deliver(path);
       const accuracy = await study?.measure(path, context);

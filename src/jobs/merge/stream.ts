@@ -1,5 +1,6 @@
 // Spreads a planned merge over the pool, whether it is written or only measured.
 import { sumCounts } from '../../analysis/tally';
+import { carryTensor, copyTensor, type CopyOrder } from '../../checkpoint/copy';
 import type { TensorSink } from '../../checkpoint/types';
 import { mapConcurrently, runOn, type Context } from '../../compute/context';
 import { SLICE, split, sum, whole } from '../../compute/spans';
@@ -48,8 +49,8 @@ export async function streamMerge(
   plan: MergePlan,
   context: Context,
   sinkOf?: (tensor: MergedTensor) => TensorSink,
+  merged = plan.lineup.merged,
 ): Promise<Merged[]> {
-  const { merged } = plan.lineup;
   const meter = new ProgressMeter(
     sinkOf ? 'Merging' : 'Counting',
     sum(merged.map(({ base }) => base.count)),
@@ -63,4 +64,10 @@ export async function streamMerge(
     counts[index] = await streamTensor(orderOf(plan, merged[index]), how, inner, meter);
   });
   return counts;
+}
+
+export async function copyAll(copies: Iterable<CopyOrder>, context: Context): Promise<void> {
+  await mapConcurrently(context, copies, (copy, inner) =>
+    runOn(inner, copy.source.dtype === copy.sink.dtype ? copyTensor : carryTensor, copy),
+  );
 }

@@ -17,6 +17,7 @@ import type { QuantizePlan } from './plan';
 
 export interface Learning {
   forecast: string;
+  seconds: number;
   run(draft: Draft, scratch: string): Promise<Learned>;
   finish(): void;
 }
@@ -51,8 +52,10 @@ export async function prepareLearning(
   checkRoom(path, course.bytes);
   const stamps = stampsOf([...filesOf(runnable), ...(examples?.data.files ?? [])]);
   const journal = new Journal([step, seed, plan.format, plan.container, stamps]);
-  const forecast = forecastOf(method.title, secondsOf(course.cost), journal.finishedStages());
+  const seconds = secondsOf(course.cost);
+  const forecast = forecastOf(method.title, seconds, journal.finishedStages());
   return {
+    seconds,
     forecast: [forecast, course.caution].filter(Boolean).join(' '),
     async run(draft, scratch) {
       await settlePlainly(

@@ -3,7 +3,13 @@ import { CALIBRATIONS, type Calibration } from '../../methods/quantize/model/obs
 import type { ParameterSpec, ParameterValues } from '../../protocol/methods';
 import { OUTPUT_FORMATS, type OutputFormat } from '../../protocol/quantize';
 import { SHARD_SIZE } from '../merge/options';
-import { DATA_OPTIONS, TEST_SAMPLES, VAE_OPTIONS, type RunOptions } from '../running/options';
+import {
+  DATA_OPTIONS,
+  SCORED_ON,
+  TEST_SAMPLES,
+  VAE_OPTIONS,
+  type RunOptions,
+} from '../running/options';
 
 const BITS = { type: 'integer', min: 2, max: 8, slider: { min: 2, max: 8, step: 1 } } as const;
 
@@ -105,6 +111,7 @@ export const QUANTIZE_OPTIONS: ParameterSpec[] = [
     min: 1,
   },
   TEST_SAMPLES,
+  SCORED_ON,
   {
     name: 'latency',
     help: 'Time an ONNX result against the float model. By default with data, or for a model under 100 MB that is not float16 ONNX.',

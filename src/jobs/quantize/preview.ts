@@ -13,6 +13,7 @@ import { findQuantizeMethod } from '../../methods/registry';
 import type { PlanRequest } from '../../protocol/api';
 import { InputError } from '../../protocol/errors';
 import type { LayerGrid, QuantizePreview } from '../../protocol/quantize';
+import { standInFor } from '../auto/standIn';
 import { RecentCache } from '../cache';
 import { cacheKey, openModel } from '../models';
 import { nonFiniteError } from '../running/finite';
@@ -29,9 +30,14 @@ const STARVED_BELOW = 4;
 export async function planOf({ step, out = 'quantized' }: PlanRequest): Promise<QuantizePlan> {
   if (step.model === undefined)
     throw new InputError('The plan', 'It names no model.', 'Add "model" to its quantize step.');
-  return planQuantization(step, await openModel(step.model), destinationOf(out, false), {
-    draft: true,
-  });
+  return planQuantization(
+    standInFor('quantize', step),
+    await openModel(step.model),
+    destinationOf(out, false),
+    {
+      draft: true,
+    },
+  );
 }
 
 const spreads = new WeakMap<Sample, number | null>();

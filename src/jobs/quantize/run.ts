@@ -254,6 +254,7 @@ export async function prepareQuantization(
     ).prepareLearning(plan, plan.learned, split.calibration, recipe.seed ?? 0, context));
   return {
     forecast: learning?.forecast,
+    seconds: learning?.seconds,
     finish: learning?.finish,
     bytes: expectedBytes(plan),
     inputs: [

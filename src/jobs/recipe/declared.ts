@@ -1,11 +1,14 @@
 // The methods and parameters that may be named at each place of a recipe, and checks of those that are.
 import { isDeepStrictEqual } from 'node:util';
 import { isRecord } from '../../checkpoint/files';
+import { AUTO_METHODS } from '../../methods/auto';
 import { resolveValue } from '../../methods/parameters';
 import { MERGE_METHODS, QUANTIZE_METHODS, reworkMethods } from '../../methods/registry';
 import { InputError } from '../../protocol/errors';
 import type { MethodInfo, ParameterSpec } from '../../protocol/methods';
 import { REWORK_KINDS, type ReworkKind } from '../../protocol/recipe';
+import { AUTO } from '../../protocol/search';
+import { autoSpecsOf } from '../auto/options';
 import { countsBase } from '../merge/choice';
 import { optionsOf } from '../merge/options';
 import { forOneTensor } from '../merge/settings';
@@ -124,12 +127,28 @@ function reworkPlaces(contents: unknown, step: Path, kind: ReworkKind): Declared
   };
 }
 
+/** With "auto" among the step's methods, and with its parameters where it is the one. */
+function withAuto(contents: unknown, step: Path, declared: Declared): Declared {
+  const auto = AUTO_METHODS.find(({ kind }) => kind === step.at(-1));
+  const [main, ...others] = declared.methods;
+  if (!auto) return declared;
+  return {
+    methods: [{ ...main, methods: [auto, ...main.methods] }, ...others],
+    parameters:
+      valueAt(contents, main.path) === AUTO
+        ? [plainPlace(step, AUTO, autoSpecsOf(auto))]
+        : declared.parameters,
+  };
+}
+
 export function declaredIn(contents: unknown, dialect: Dialect): Declared {
   if (dialect === 'mergekit') return mergePlaces(contents, [], dialect);
   const steps = itemsAt(contents, ['steps']).flatMap((step): Declared[] => [
-    mergePlaces(contents, [...step, 'merge'], dialect),
-    ...REWORK_KINDS.map((kind) => reworkPlaces(contents, step, kind)),
-    quantizePlaces(contents, [...step, 'quantize']),
+    withAuto(contents, [...step, 'merge'], mergePlaces(contents, [...step, 'merge'], dialect)),
+    ...REWORK_KINDS.map((kind) =>
+      withAuto(contents, [...step, kind], reworkPlaces(contents, step, kind)),
+    ),
+    withAuto(contents, [...step, 'quantize'], quantizePlaces(contents, [...step, 'quantize'])),
     {
       methods: [],
       parameters: [plainPlace([...step, 'evaluate'], 'evaluate', EVALUATION_OPTIONS)],

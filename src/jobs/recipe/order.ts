@@ -23,7 +23,7 @@ export interface OrderedSteps {
   evaluations: EvaluateStep[];
 }
 
-function writingIn(step: Step): WritingStep | undefined {
+export function writingIn(step: Step): WritingStep | undefined {
   if (step.merge) return { kind: 'merge', step: step.merge };
   return step.quantize ? { kind: 'quantize', step: step.quantize } : reworkIn(step);
 }

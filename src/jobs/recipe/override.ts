@@ -2,13 +2,18 @@ import { findMergeMethod, findQuantizeMethod, findReworkMethod } from '../../met
 import type { ParameterSpec, ParameterValues } from '../../protocol/methods';
 import type { Recipe, Step } from '../../protocol/recipe';
 import { reworkIn } from '../../protocol/recipe';
+import { AUTO } from '../../protocol/search';
+import { autoMethodOf, autoSpecsOf } from '../auto/options';
 import { MERGE_DATA_OPTIONS, MERGE_OPTIONS } from '../merge/options';
 import { LAYER_OPTIONS, QUANTIZE_OPTIONS } from '../quantize/options';
 import { specsOf } from '../rework/options';
 import { EVALUATION_OPTIONS } from '../running/options';
+import { writingIn } from './order';
 
 function specsIn(step: Step): ParameterSpec[] {
   const [{ merge, quantize }, rework] = [step, reworkIn(step)];
+  const writing = writingIn(step);
+  if (writing?.step.method === AUTO) return autoSpecsOf(autoMethodOf(writing.kind));
   if (rework) return specsOf(findReworkMethod(rework.kind, rework.step.method));
   if (merge)
     return [...findMergeMethod(merge.method).parameters, ...MERGE_OPTIONS, ...MERGE_DATA_OPTIONS];
@@ -29,7 +34,7 @@ export function overrideParameters({ steps }: Recipe, values: ParameterValues): 
     const isForPruning = name === 'sparsity' && all.some(({ prune }) => prune);
     const having = isForPruning ? all.filter(({ prune }) => prune) : all;
     for (const each of having.length > 0 ? having : steps.slice(0, 1)) {
-      const step = each.merge ?? each.quantize ?? each.evaluate ?? reworkIn(each)?.step;
+      const step = writingIn(each)?.step ?? each.evaluate;
       if (step) step.parameters = { ...step.parameters, [name]: value };
       // It holds for every expert and slice, whatever the recipe gave each.
       const { experts = [], slices = [] } = each.merge ?? {};

@@ -3,7 +3,13 @@ import type { ReworkMethod } from '../../methods/rework';
 import { optionsBeside, type ParameterSpec, type ParameterValues } from '../../protocol/methods';
 import type { ModelFormat } from '../../protocol/model';
 import { SHARD_SIZE } from '../merge/options';
-import { DATA_OPTIONS, TEST_SAMPLES, VAE_OPTIONS, type RunOptions } from '../running/options';
+import {
+  DATA_OPTIONS,
+  SCORED_ON,
+  TEST_SAMPLES,
+  VAE_OPTIONS,
+  type RunOptions,
+} from '../running/options';
 
 export const REWORK_OPTIONS: ParameterSpec[] = [
   {
@@ -13,6 +19,7 @@ export const REWORK_OPTIONS: ParameterSpec[] = [
     choices: ['safetensors', 'onnx'],
   },
   TEST_SAMPLES,
+  SCORED_ON,
   {
     name: 'latency',
     help: 'Time the result against the model. By default where their shapes differ.',

@@ -51,7 +51,7 @@ export interface ReworkPlan extends ReworkOrder {
   course: Course;
   format: ModelFormat;
   test?: Examples;
-  /** The files that it reads. */
+  /** The files that it reads, apart from those of the test. */
   inputs: string[];
   notes: string[];
 }
@@ -193,7 +193,7 @@ export async function planRework(order: ReworkOrder, context: Context): Promise<
   if (student) for (const check of [checkSameInputs, checkSameClasses]) check(student, model);
   const others = student && host.runnable ? [host.runnable] : [];
   // Where nothing learns from the data, it is all for the test.
-  const data = learns ? step : { test_data: step.test_data ?? step.data };
+  const data = learns || parameters.scored_on ? step : { test_data: step.test_data ?? step.data };
   const { calibration: examples, test } = await openExamples(
     { step: data, runnable: source.runnable, parameters, others },
     learns,
@@ -205,7 +205,7 @@ export async function planRework(order: ReworkOrder, context: Context): Promise<
       `It has no labels, which ${method.title} needs.`,
       'Give labelled data, or choose a method that needs none.',
     );
-  inputs.push(...[examples, test].flatMap((each) => each?.data.files ?? []));
+  inputs.push(...(examples?.data.files ?? []));
   const runnables = new Map<Trainee['model'], Runnable | undefined>(
     [source, host].map((each) => [each.subject.model, each.runnable]),
   );
@@ -249,7 +249,7 @@ export async function planRework(order: ReworkOrder, context: Context): Promise<
   const isRebuilt = format !== checkpoint.format || course.outlook?.shapes !== undefined;
   if (isRebuilt && checkpoint.tensors.some(({ dtype }) => dtype === 'F16' || dtype === 'BF16'))
     notes.push('The graph is written in float32, so each 16-bit weight takes twice the room.');
-  if (!learns && step.data !== undefined && step.test_data !== undefined)
+  if (!examples && step.data !== undefined && step.test_data !== undefined)
     notes.push('Nothing learns from data here, so only the test data was used.');
   return { ...order, method, parameters, source, host, course, format, test, inputs, notes };
 }

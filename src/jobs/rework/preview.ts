@@ -3,8 +3,11 @@ import { destinationOf } from '../../checkpoint/staging';
 import type { Context } from '../../compute/context';
 import { reworkRecipe } from '../../protocol/recipe';
 import type { ReworkPreview, ReworkRequest } from '../../protocol/rework';
+import { AUTO } from '../../protocol/search';
+import { standInFor } from '../auto/standIn';
 import { openModel } from '../models';
 import { resolvePaths } from '../recipe/paths';
+import { checkRecipe } from '../run';
 import { bulkOf } from './footprint';
 import { planRework } from './plan';
 import { forecastFor, journalOf } from './run';
@@ -14,7 +17,8 @@ export async function previewRework(
   context: Context,
 ): Promise<ReworkPreview> {
   const recipe = resolvePaths(reworkRecipe(kind, given), [process.cwd()]);
-  const step = recipe.steps[0][kind] ?? given;
+  const step = standInFor(kind, recipe.steps[0][kind] ?? given);
+  const isAuto = given.method === AUTO;
   const model = await openModel(step.model ?? '');
   const student = step.student === undefined ? undefined : await openModel(step.student);
   const plan = await planRework(
@@ -35,12 +39,17 @@ export async function previewRework(
   const before = await bulkOf(plan, plan.source, context);
   const after = student ? await bulkOf(plan, plan.host, context) : before;
   return {
-    parameters: plan.parameters,
+    parameters: isAuto ? {} : plan.parameters,
     format: plan.format,
     layers,
     before: before(),
     after: known.size === layers.length ? after(known) : null,
-    forecast: forecastFor(plan, journalOf(plan)) ?? null,
-    notes: plan.notes,
+    forecast: isAuto
+      ? await checkRecipe(recipe, context, out)
+      : (forecastFor(plan, journalOf(plan)) ?? null),
+    notes: [
+      ...(isAuto ? [`These are the layers of the first candidate, by ${step.method}.`] : []),
+      ...plan.notes,
+    ],
   };
 }

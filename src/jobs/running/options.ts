@@ -9,6 +9,7 @@ export interface RunOptions extends DataOptions, VaeOptions {
   task?: Task;
   samples?: number;
   vae_binarize?: number;
+  scored_on?: 'validation' | 'test';
 }
 
 export const TASKS: Task[] = [
@@ -126,4 +127,11 @@ export const TEST_SAMPLES: ParameterSpec = {
   type: 'integer',
   min: 0,
   default: 1000,
+};
+
+export const SCORED_ON: ParameterSpec = {
+  name: 'scored_on',
+  help: 'Splits the data as the method auto does. Half is learned from. The rest is for validation, or without test data half of the rest, and the other half for the test.',
+  type: 'text',
+  choices: ['validation', 'test'],
 };

@@ -1,5 +1,6 @@
 // The examples that a step learns from, and the others that it is tested on.
 import { type Examples } from '../../data/batches';
+import type { Dataset } from '../../data/types';
 import { allOf, splitInTwo } from '../../evaluate/samples';
 import { InputError } from '../../protocol/errors';
 import { holdSameExamples } from './examples';
@@ -35,6 +36,8 @@ export async function openExamples(
   };
   const [calibration, test] = [await open(step.data), await open(step.test_data)];
   if (parameters.test_samples === 0) return { calibration };
+  if (calibration && parameters.scored_on)
+    return splitForSearch(calibration.data, test?.data, parameters.scored_on, seed);
   if (!calibration || (test && !holdSameExamples(calibration.data, test.data)))
     return { calibration, test };
   // Also where nothing learns: the editor may have fitted the bits, and methods stay comparable.
@@ -49,5 +52,32 @@ export async function openExamples(
   return {
     calibration: { data, indices: halves.tuning },
     test: { data, indices: halves.test },
+  };
+}
+
+/** In three, so that nothing that is learned from or chosen by is tested on. */
+export function splitForSearch(
+  data: Dataset,
+  given: Dataset | undefined,
+  scoredOn: RunOptions['scored_on'],
+  seed: number,
+): Required<Split> {
+  if (data.size < 4)
+    throw new InputError(
+      data.path,
+      'It has too few examples to learn from some, choose by others and test on the rest.',
+      'Give a few hundred.',
+    );
+  const { tuning, test: rest } = splitInTwo(data.size, seed);
+  const calibration = { data, indices: tuning };
+  if (given && !holdSameExamples(data, given))
+    return {
+      calibration,
+      test:
+        scoredOn === 'test' ? { data: given, indices: allOf(given.size) } : { data, indices: rest },
+    };
+  return {
+    calibration,
+    test: { data, indices: rest.filter((_, at) => at % 2 === Number(scoredOn === 'test')) },
   };
 }

@@ -104,13 +104,13 @@ export async function prepareLearning(
   const starting = await planStart(step, plan, start, canRunWhole);
   const course = await (await method.load())(lesson, plan.parameters, probing);
 
-  const files = [
-    ...dataFilesOf(trials),
+  const reused = [
     ...reusedFiles(plan),
     ...(('model' in starting && starting.model?.stamps.keys()) || []),
   ];
   const stamps = stampsOf([
-    ...files,
+    ...trials.flatMap(({ tuning }) => tuning.data.files),
+    ...reused,
     ...models.flatMap(filesOf),
     ...(inputs.base?.stamps.keys() ?? []),
   ]);
@@ -184,7 +184,9 @@ export async function prepareLearning(
   }
 
   return {
-    files,
+    files: [...dataFilesOf(trials), ...reused],
+    decides: true,
+    seconds,
     forecast: [forecastOf(method.title, seconds, finished), course.caution]
       .filter(Boolean)
       .join(' '),

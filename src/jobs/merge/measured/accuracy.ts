@@ -101,7 +101,9 @@ export async function measureAccuracy(
   }
   if (trials.some(({ test }) => test.indices.length < test.data.size)) {
     notes.unshift(
-      'Half of the examples served to make the merge. Accuracy is measured on the other half.',
+      plan.parameters.scored_on
+        ? 'Accuracy is measured on examples that served neither to make the merge nor to choose it.'
+        : 'Half of the examples served to make the merge. Accuracy is measured on the other half.',
     );
   }
   if (router)

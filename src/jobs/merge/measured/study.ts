@@ -36,6 +36,9 @@ export interface Study {
   /** What it reads besides the models, which the output must not replace. */
   files: string[];
   forecast?: string;
+  seconds?: number;
+  /** It changes the plan before the merge can start. */
+  decides: boolean;
   learn(context: Context, scratch: string): Promise<Lessons>;
   measure(output: string, context: Context): Promise<AccuracyReport | undefined>;
   /** Once the output is in place. */
@@ -49,6 +52,7 @@ function lacksFisher(step: MergeStep, method: MergeMethod, position: number): bo
 function learnsFromData(step: MergeStep, method: MergeMethod): boolean {
   return (
     method.learns === true ||
+    step.parameters?.scored_on !== undefined ||
     tuningAxes(method, step).length > 0 ||
     step.experts.some((_, position) => lacksFisher(step, method, position))
   );
@@ -76,6 +80,7 @@ export async function prepareStudy(step: MergeStep, plan: MergePlan, seed: numbe
   }
   return {
     files: dataFilesOf(trials),
+    decides: axes.length + needy.length > 0,
     learn,
     measure: async (output, context) =>
       measureAccuracy(plan, trials, await openCheckpoint(output), context, plan.method),

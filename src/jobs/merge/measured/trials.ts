@@ -1,14 +1,15 @@
 // Each expert of a merge with its graph and its data, and bodies to run under its head.
 import { inputEmbedding, mayBeTied } from '../../../checkpoint/names';
 import type { Tensor } from '../../../checkpoint/types';
+import { type Examples } from '../../../data/batches';
 import { allOf, splitInTwo } from '../../../evaluate/samples';
 import { InputError } from '../../../protocol/errors';
 import type { ExpertEntry } from '../../../protocol/recipe';
-import { type Examples } from '../../../data/batches';
 import { holdSameExamples } from '../../running/examples';
 import { checkMemory, COPIES } from '../../running/memory';
 import type { RunOptions } from '../../running/options';
 import { openDataFor, openRunnable, type Body, type Runnable } from '../../running/runnable';
+import { splitForSearch } from '../../running/split';
 import type { MergedTensor } from '../lineup';
 import type { MergePlan } from '../plan';
 
@@ -83,6 +84,12 @@ export async function openTrials(
     const model = await openExpert(plan, position);
     const data = await openDataFor(model, path, options);
     const testData = testPath === undefined ? data : await openDataFor(model, testPath, options);
+    const trial = { name, position, model, bodyOf: bodyMaker(plan, position) };
+    if (options.scored_on && entries[position].data !== undefined) {
+      const { calibration, test } = splitForSearch(data, testData, options.scored_on, seed);
+      trials.push({ ...trial, tuning: calibration, test });
+      continue;
+    }
     const split =
       learns && entries[position].data !== undefined && holdSameExamples(data, testData)
         ? splitInTwo(data.size, seed)
@@ -94,12 +101,9 @@ export async function openTrials(
         'Give a few hundred.',
       );
     trials.push({
-      name,
-      position,
-      model,
+      ...trial,
       tuning: { data, indices: split.tuning },
       test: { data: testData, indices: split.test },
-      bodyOf: bodyMaker(plan, position),
     });
   }
   return trials;

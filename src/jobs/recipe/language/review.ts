@@ -7,6 +7,7 @@ import { InputError } from '../../../protocol/errors';
 import { formatCount, plural } from '../../../protocol/format';
 import type { RecipeDiagnostic, RecipeReview } from '../../../protocol/language';
 import type { MergeStep, Recipe } from '../../../protocol/recipe';
+import { standInFor } from '../../auto/standIn';
 import { checkOf, planMerge } from '../../merge/plan';
 import { openModel } from '../../models';
 import { valueAt, type RecipeDocument } from '../document';
@@ -141,7 +142,8 @@ async function reviewModels(recipe: Recipe, locator: Locator): Promise<RecipeRev
       writing: [first],
       model,
     } = orderOfSteps(recipe);
-    if (first.kind === 'merge') review = await reviewMerge(first.step, locator);
+    if (first.kind === 'merge')
+      review = await reviewMerge(standInFor('merge', first.step), locator);
     else if (model !== undefined) await openModel(model);
   });
   if (!failure) return review;

@@ -22,6 +22,8 @@ export interface Forecast {
   scope?: string;
   /** Time and memory, for a large model. */
   cost?: string;
+  /** The time in that. */
+  seconds?: number;
 }
 
 /** Refuses a matrix that cannot fit in memory. */
@@ -44,7 +46,8 @@ export function forecastSolves(
   const forecast: Forecast = {};
   if (solved < planned.length)
     forecast.scope = `${method.title} solves ${matrices}, and gives the mean of the changes to ${plural(planned.length - solved, 'other tensor')}.`;
-  if (seconds >= SHORTEST_NOTED_SECONDS)
-    forecast.cost = `Solving ${matrices} takes roughly ${formatDuration(seconds)} on two cores, and ${formatBytes(bytes)} of memory.`;
+  if (seconds < SHORTEST_NOTED_SECONDS) return forecast;
+  forecast.seconds = seconds;
+  forecast.cost = `Solving ${matrices} takes roughly ${formatDuration(seconds)} on two cores, and ${formatBytes(bytes)} of memory.`;
   return forecast;
 }

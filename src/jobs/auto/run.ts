@@ -1,0 +1,211 @@
+// A step whose method is "auto": a search, and then the plain step that it chose.
+import type { Destination } from '../../checkpoint/staging';
+import type { Context } from '../../compute/context';
+import { InputError } from '../../protocol/errors';
+import { formatBytes, formatDuration } from '../../protocol/format';
+import type { Report } from '../../protocol/merge';
+import type { Progress } from '../../protocol/progress';
+import type { Search } from '../../protocol/search';
+import type { WritingStep } from '../recipe/order';
+import type { Sharing, Writing } from '../writing';
+import { asRefusal, Bench, pointsLost, type Outcome, type Preparer } from './bench';
+import { briefOf, withParameters, type Brief, type Candidate } from './brief';
+import { Searcher, stepOf, type Tried } from './search';
+
+export interface AutoOrder {
+  /** It is one of the recipe's, and becomes the plain step that was chosen, which the output records. */
+  asked: WritingStep;
+  position: number;
+  hasStudent: boolean;
+  destination: Destination;
+  prepare: Preparer;
+}
+
+/** Learning from all of the data takes about twice as long as from half. */
+const REFIT = 2.2;
+
+async function firstThatFits(
+  { unmeasured, maxBytes = Infinity, budgetSeconds }: Brief,
+  prepare: Preparer,
+  context: Context,
+): Promise<{ candidate: Candidate; writing: Writing }> {
+  let refusal: InputError | undefined;
+  let least = Infinity;
+  for (const candidate of unmeasured) {
+    const writing = await prepare(candidate.step, context).catch(asRefusal);
+    if (writing instanceof InputError) refusal = writing;
+    else if (writing.bytes > maxBytes) least = Math.min(least, writing.bytes);
+    else if ((writing.seconds ?? writing.solvingSeconds ?? 0) <= budgetSeconds)
+      return { candidate, writing };
+    else
+      refusal = new InputError(
+        'Parameter "time_budget"',
+        `${candidate.label} would take about ${formatDuration(writing.seconds ?? writing.solvingSeconds ?? 0)}.`,
+        'Raise it, or give data.',
+      );
+  }
+  if (least < Infinity)
+    throw new InputError(
+      'Parameter "size_mb"',
+      `The model takes at least ${formatBytes(least)}.`,
+      'Raise it, or prune or distill the model first.',
+    );
+  throw refusal ?? new Error('There is no method to fall back on.');
+}
+
+/** The cheapest candidate shows what is wrong with the models or the data, before any work. */
+async function firstThatApplies(
+  brief: Brief,
+  prepare: Preparer,
+  context: Context,
+): Promise<Writing> {
+  if (!brief.hasData) return (await firstThatFits(brief, prepare, context)).writing;
+  if (brief.maxBytes !== undefined) await firstThatFits(brief, prepare, context);
+  return prepare(withParameters(brief.candidates[0].step, { scored_on: 'validation' }), context);
+}
+
+function showing(
+  searcher: Searcher,
+  { budgetSeconds }: Brief,
+  { onProgress }: Context,
+): (progress: Progress) => void {
+  return (progress) => {
+    const { standing, secondsLeft } = searcher;
+    onProgress?.({
+      ...progress,
+      stage: `Trying ${standing.entries.at(-1)?.method ?? 'methods'}`,
+      fraction: Math.min(1, 1 - secondsLeft / budgetSeconds),
+      secondsLeft: undefined,
+      search: {
+        ...standing,
+        entries: standing.entries.map((entry) => ({ ...entry, step: undefined })),
+      },
+    });
+  };
+}
+
+function remarksOn(
+  { accuracy }: Report,
+  { maxLoss, budgetSeconds }: Brief,
+  leader: Tried | undefined,
+  search: Search,
+): Pick<Report, 'notes' | 'warnings'> {
+  const label = search.entries[search.chosen ?? 0].label;
+  const late = search.entries.some(({ status }) => status === 'unfinished');
+  const lost = accuracy && maxLoss !== undefined ? pointsLost(accuracy.tasks[0]) : undefined;
+  const misses = (loss?: number): boolean =>
+    maxLoss !== undefined && loss !== undefined && loss > maxLoss + 1e-6;
+  return {
+    notes: [
+      leader
+        ? `The search chose ${label}.`
+        : `Nothing was measured to choose ${label}: it follows the published results.`,
+      ...(late
+        ? [
+            `${formatDuration(budgetSeconds)} was too little to try everything, so another run may choose otherwise.`,
+          ]
+        : []),
+    ],
+    warnings: misses(leader?.loss)
+      ? [`No candidate met the goal, ${search.goal}. This is the most accurate one.`]
+      : misses(lost)
+        ? [
+            `On the test examples it loses ${lost?.toFixed(2)} points, more than the goal of ${maxLoss}.${leader ? ' More examples make the search surer.' : ''}`,
+          ]
+        : [],
+  };
+}
+
+/** Each part measures every Nth candidate, since none can know which the others make pointless. */
+function sharingOf(
+  brief: Brief,
+  { prepare, destination }: AutoOrder,
+  known: Map<string, Outcome>,
+): Sharing {
+  return {
+    pieces: brief.candidates.length,
+    bytesOf: () => 0,
+    async work({ index, count }, _, context, scratch) {
+      const bench = new Bench(prepare, destination, scratch, context);
+      const outcomes: [string, Outcome][] = [];
+      const deadline = performance.now() + 1000 * brief.budgetSeconds;
+      for (const candidate of brief.candidates.filter((_, at) => at % count === index)) {
+        const ready = await bench.ready(candidate);
+        const left = (deadline - performance.now()) / 1000;
+        if (ready instanceof InputError || (ready.seconds ?? 0) >= left) continue;
+        if (candidate.ladder.fitsSize || ready.bytes <= (brief.maxBytes ?? Infinity))
+          outcomes.push([candidate.label, await ready.run(left)]);
+      }
+      bench.finish();
+      return outcomes;
+    },
+    adopt(parts) {
+      for (const [label, outcome] of parts.flatMap(({ facts }) => facts as [string, Outcome][]))
+        known.set(label, outcome);
+    },
+  };
+}
+
+export async function prepareAuto(order: AutoOrder, probing: Context): Promise<Writing> {
+  const { asked, position, destination, prepare } = order;
+  const brief = briefOf(asked, order.hasStudent);
+  const sample = await firstThatApplies(brief, prepare, probing);
+  const known = new Map<string, Outcome>();
+  const finishers: Pick<Writing, 'finish'>[] = [];
+  let chosen: Writing | undefined;
+  return {
+    ...sample,
+    get examples() {
+      return chosen?.examples;
+    },
+    forecast: brief.hasData
+      ? `It looks for ${brief.goal}, for at most ${formatDuration(brief.budgetSeconds)}.`
+      : ['Without data it measures nothing, and follows the published results.', sample.forecast]
+          .filter(Boolean)
+          .join(' '),
+    sharing: brief.hasData
+      ? sharingOf(brief, order, known)
+      : 'without data there are no candidates to measure',
+    finish: () => finishers.forEach((each) => each.finish?.()),
+    async write(path, context, scratch) {
+      const searcher = new Searcher(brief, position, known);
+      const bench = new Bench(prepare, destination, `${scratch}-search`, {
+        ...context,
+        onProgress: showing(searcher, brief, context),
+      });
+      if (brief.hasData) await searcher.search(bench);
+      const { leader, standing: search } = searcher;
+      let step: WritingStep;
+      if (leader) {
+        const refits = brief.hasTestData && searcher.secondsLeft > REFIT * leader.seconds;
+        step = refits ? leader.candidate.step : stepOf(leader);
+      } else {
+        const { candidate } = await firstThatFits(brief, prepare, context);
+        ({ step } = candidate);
+        search.chosen =
+          search.entries.push({
+            label: candidate.label,
+            method: step.step.method,
+            status: 'presumed',
+            reason: 'Taken from the published results.',
+            step: { [step.kind]: step.step },
+          }) - 1;
+      }
+      Object.assign(asked.step, step.step);
+      const watching = {
+        ...context,
+        onProgress: (progress: Progress) => context.onProgress?.({ ...progress, search }),
+      };
+      chosen = await prepare(asked, watching);
+      const report = await chosen.write(path, watching, scratch);
+      finishers.push(chosen, bench);
+      const { notes, warnings } = remarksOn(report, brief, leader, search);
+      return {
+        ...report,
+        search,
+        notes: [...notes, ...report.notes],
+        warnings: [...warnings, ...report.warnings],
+      };
+    },
+  };
+}

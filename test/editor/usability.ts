@@ -1,0 +1,51 @@
+// What any panel owes to someone with a narrow pane, a screen reader or no mouse.
+import { expect } from 'vitest';
+import { eventually } from './workbench';
+
+/** With the side bar open, it leaves the panel about 450 pixels. */
+const NARROW_WINDOW = 760;
+
+/** Runs in the page. Wide content may scroll in a box of its own, but nothing may be cut off. */
+function cutOff(body) {
+  const scrolls = (element) =>
+    element !== body &&
+    (element.scrollWidth > element.clientWidth &&
+    getComputedStyle(element).overflowX !== 'visible' &&
+    !element.matches('main, aside, .page, .split')
+      ? true
+      : scrolls(element.parentElement));
+  return [...body.querySelectorAll('*')]
+    .filter((each) => each.getBoundingClientRect().right > innerWidth + 1)
+    .filter((each) => each.checkVisibility() && !scrolls(each.parentElement))
+    .map((each) => `${each.localName}.${each.className}`);
+}
+
+const UNNAMED =
+  /^\s*- (button|checkbox|combobox|img|link|listbox|slider|tab|textbox|tree)( \[.*)?(:.*)?$/gm;
+
+export async function expectUsable(editor, name) {
+  const { page, panel } = editor;
+  const body = panel.locator('body');
+  expect((await body.ariaSnapshot()).match(UNNAMED), `unnamed in ${name}`).toBeNull();
+  const wide = page.viewportSize();
+  await page.setViewportSize({ ...wide, width: NARROW_WINDOW });
+  try {
+    await eventually(() => body.evaluate(() => innerWidth)).toBeLessThan(NARROW_WINDOW);
+    await editor.photograph(`${name}-narrow`, ['high-contrast']);
+    await expect.poll(() => body.evaluate(cutOff), { timeout: 5000, message: name }).toEqual([]);
+  } finally {
+    await page.setViewportSize(wide);
+  }
+}
+
+/** Presses Tab until the button has the focus, and then Enter. */
+export async function pressByKeyboard({ page, panel }, name) {
+  const button = panel.getByRole('button', { name, exact: true });
+  await eventually(() => button.isEnabled()).toBe(true);
+  await panel.locator('body').click({ position: { x: 2, y: 2 } });
+  for (let left = 80; !(await button.evaluate((each) => each.matches(':focus'))); left--) {
+    if (left === 0) throw new Error(`Tab does not reach "${name}".`);
+    await page.keyboard.press('Tab');
+  }
+  await page.keyboard.press('Enter');
+}
