@@ -4,7 +4,7 @@ import { floatView } from '../checkpoint/quantized';
 import type { Checkpoint, Tensor } from '../checkpoint/types';
 import { mapConcurrently, type Context } from '../compute/context';
 import { isFloat } from '../compute/dtypes';
-import { sum } from '../compute/spans';
+import { sum } from '../compute/numbers';
 import type { RiskScan, TensorRisk } from '../protocol/model';
 import { NOTABLE_SPARSITY } from '../protocol/model';
 import { ProgressMeter } from '../protocol/progress';

@@ -1,7 +1,7 @@
 // Counts what a merge does to each weight: conflicts, winners, agreement and change kept.
 import { kernels, type Pointer } from '../compute/kernels';
 import { allocate, allocateZeroed, doublesAt, wordsAt, type Rows } from '../compute/memory';
-import { addInto } from '../compute/spans';
+import { addInto } from '../compute/numbers';
 
 export interface Counts {
   conflicts: number;

@@ -1,6 +1,6 @@
 // The layer tree. A node's id says which tensors are under it, so nothing is kept between requests.
 import type { Tensor } from '../checkpoint/types';
-import { sum } from '../compute/spans';
+import { sum } from '../compute/numbers';
 import type { TensorInfo, TensorSearch, TreeNode } from '../protocol/model';
 import { groupBy } from './modules';
 

@@ -13,7 +13,7 @@ import type { Tensor } from './types';
 /** The folder of an output that holds them. */
 export const PARTS_FOLDER = 'weightsmith-parts';
 
-export const PART_VERSION = 1;
+const PART_VERSION = 1;
 const KEYS = { version: 'weightsmith.part', kind: 'weightsmith.kind', facts: 'weightsmith.facts' };
 
 export interface Entry {

@@ -1,10 +1,10 @@
 import { allocateVector, floatsAt } from '../compute/memory';
+import { scattered } from '../compute/numbers';
 import type { Span } from '../compute/spans';
 import { withReader } from './reader';
 import type { TensorSource } from './types';
 
 const RUNS = 64;
-const GOLDEN_RATIO = (Math.sqrt(5) - 1) / 2;
 
 /** About `size` of `count` elements, as short runs spread over the whole tensor. */
 export function sampleSpans(count: number, size: number): Span[] {
@@ -14,7 +14,7 @@ export function sampleSpans(count: number, size: number): Span[] {
   const stratum = Math.floor(count / runs);
   // Evenly spaced runs would fall on the same few columns of a matrix.
   return Array.from({ length: runs }, (_, run) => ({
-    start: run * stratum + Math.floor(((run * GOLDEN_RATIO) % 1) * (stratum - length)),
+    start: run * stratum + Math.floor(scattered(run) * (stratum - length)),
     count: length,
   }));
 }

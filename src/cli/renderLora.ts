@@ -1,5 +1,5 @@
 import { groupBy, placeOf } from '../analysis/modules';
-import { sum } from '../compute/spans';
+import { sum } from '../compute/numbers';
 import {
   formatBytes,
   formatDuration,

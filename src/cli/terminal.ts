@@ -7,7 +7,7 @@ const LOG_EVERY_MS = 5000;
 const CLEAR_LINE = '\r\x1b[K';
 
 /** Names come from files, and must not be able to drive the terminal. */
-export function printable(text: string): string {
+function printable(text: string): string {
   return text.replace(
     /[^\P{Cc}\n]/gu,
     (control) => `\\x${control.charCodeAt(0).toString(16).padStart(2, '0')}`,

@@ -19,7 +19,7 @@ export interface Pool {
 /** More threads than this cost memory and gain nothing: the disk is the limit by then. */
 const MOST_THREADS_BY_DEFAULT = 8;
 
-export function defaultThreadCount(): number {
+function defaultThreadCount(): number {
   return Math.min(availableParallelism(), MOST_THREADS_BY_DEFAULT);
 }
 

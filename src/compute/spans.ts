@@ -17,19 +17,3 @@ export function* split({ start, count }: Span, size: number): Generator<Span> {
     yield { start: start + done, count: Math.min(size, count - done) };
   }
 }
-
-export function sum(values: Iterable<number>): number {
-  let total = 0;
-  for (const value of values) total += value;
-  return total;
-}
-
-export function clamp(value: number, low: number, high: number): number {
-  return Math.min(high, Math.max(low, value));
-}
-
-/** Adds `more` to `totals`, element by element. */
-export function addInto(totals: number[], more: ArrayLike<number>): void {
-  for (let index = 0; index < more.length; index++)
-    totals[index] = (totals[index] ?? 0) + more[index];
-}

@@ -1,7 +1,8 @@
 // Exact top-k by magnitude over values that stream past, in constant memory: a radix select.
 import { kernels, type Pointer } from './kernels';
 import { allocateZeroed, CHUNK, withScratch, wordsAt } from './memory';
-import { clamp, split, sum, whole, type Span } from './spans';
+import { clamp, sum } from './numbers';
+import { split, whole, type Span } from './spans';
 
 /** Says for any element, on its own, whether it is among the k largest. */
 export interface Cut {

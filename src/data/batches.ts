@@ -3,6 +3,8 @@ import { matrixOf, type Matrix } from '../compute/linalg';
 import { randomFrom, seedFor, shuffled } from '../compute/random';
 import { floatTensor } from '../graph/builder';
 import type { HostTensor } from '../graph/types';
+import { InputError } from '../protocol/errors';
+import { plural } from '../protocol/format';
 import type { Batch, Dataset } from './types';
 
 export interface Examples {
@@ -72,5 +74,16 @@ export function rowWeights(batch: Batch, { shape, data }: HostTensor, weight: nu
   return floatTensor(
     real.map((is) => (is ? weight : 0)),
     [...shape.slice(0, -1), 1],
+  );
+}
+
+/** Refuses fewer than `least`. `learner` is for where several models have data of their own. */
+export function checkEnough({ data, indices }: Examples, least: number, learner?: string): void {
+  if (indices.length >= least) return;
+  const cause = indices.length < data.size ? ' once half are kept for the test' : '';
+  throw new InputError(
+    data.path,
+    `It gives ${learner ? `${learner} ` : ''}${plural(indices.length, 'example')} to learn from${cause}, and the method needs at least ${least}.`,
+    'Give more examples.',
   );
 }

@@ -1,5 +1,5 @@
 // 95% confidence intervals for the difference between two models on the same examples.
-import { sum } from '../compute/spans';
+import { sum } from '../compute/numbers';
 
 const Z = 1.959964;
 

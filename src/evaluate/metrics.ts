@@ -1,4 +1,4 @@
-import { sum } from '../compute/spans';
+import { sum } from '../compute/numbers';
 import type { Dataset } from '../data/types';
 import type { Task } from '../graph/types';
 import type { ChangedExample, Metric, TaskAccuracy } from '../protocol/accuracy';

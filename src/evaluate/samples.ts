@@ -1,13 +1,10 @@
 // Which examples are used for what.
+import { allOf } from '../compute/numbers';
 
 /** At most `most` of the items, evenly spread, so that data sorted by class is still covered. */
 export function spread<T>(items: T[], most = Infinity): T[] {
   if (items.length <= most) return items;
   return Array.from({ length: most }, (_, at) => items[Math.floor((at * items.length) / most)]);
-}
-
-export function allOf(count: number): number[] {
-  return Array.from({ length: count }, (_, index) => index);
 }
 
 function scramble(value: number): number {

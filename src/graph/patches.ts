@@ -1,6 +1,7 @@
 // A convolution's input as a matrix with a row per position of its kernel (im2col).
 import { elementCount } from '../compute/dtypes';
 import { matrixOf, type Matrix } from '../compute/linalg';
+import { scattered } from '../compute/numbers';
 import { intsOf, textOf } from './attributes';
 import type { Node } from './types';
 
@@ -48,13 +49,11 @@ function sweepsOf(node: Node, kernel: number[], sizes: number[]): Sweep[] {
   });
 }
 
-const GOLDEN_RATIO = (Math.sqrt(5) - 1) / 2;
-
 /** One from each of `most` equal stretches, at a place that follows no period of the image. */
 function pickPositions(count: number, most: number, draw: number): number[] {
   if (count <= most) return Array.from({ length: count }, (_, position) => position);
   return Array.from({ length: most }, (_, stretch) => {
-    const place = ((draw * most + stretch) * GOLDEN_RATIO) % 1;
+    const place = scattered(draw * most + stretch);
     return Math.floor(((stretch + place) * count) / most);
   });
 }

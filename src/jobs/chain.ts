@@ -4,7 +4,7 @@ import { basename, join } from 'node:path';
 import type { Destination } from '../checkpoint/staging';
 import type { Checkpoint } from '../checkpoint/types';
 import type { Context } from '../compute/context';
-import { sum } from '../compute/spans';
+import { sum } from '../compute/numbers';
 import { isLearned } from '../methods/merge/learned/define';
 import { findMergeMethod } from '../methods/registry';
 import { InputError } from '../protocol/errors';

@@ -4,7 +4,8 @@ import { promisify } from 'node:util';
 import { deflateRaw } from 'node:zlib';
 import { withFile } from '../checkpoint/files';
 import { mapConcurrently, type Context } from '../compute/context';
-import { split, sum, whole } from '../compute/spans';
+import { sum } from '../compute/numbers';
+import { split, whole } from '../compute/spans';
 import { spread } from '../evaluate/samples';
 
 const [BLOCK, MOST_BLOCKS] = [1e6, 64];

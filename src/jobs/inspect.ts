@@ -15,7 +15,8 @@ import { numericTensor } from '../checkpoint/open';
 import { floatView } from '../checkpoint/quantized';
 import type { Checkpoint, Tensor } from '../checkpoint/types';
 import type { Context } from '../compute/context';
-import { split, sum, whole } from '../compute/spans';
+import { sum } from '../compute/numbers';
+import { split, whole } from '../compute/spans';
 import { formatList, plural } from '../protocol/format';
 import type {
   ChannelView,

@@ -1,6 +1,6 @@
 // What all methods that learn have in common.
 import type { Contents, Entry, Part } from '../checkpoint/parts';
-import { sum } from '../compute/spans';
+import { sum } from '../compute/numbers';
 import type { Value, Weights } from '../graph/types';
 import type { ParameterSpec, ParameterValues } from '../protocol/methods';
 
@@ -80,3 +80,9 @@ export function weightsIn(part: Part<unknown>, names: Iterable<Value>, prefix = 
 
 export const USUAL_RATE =
   'By default 0.002 for a narrow CNN, and less for wider layers, transformers and batches under 16.';
+
+export const IMAGE_SIZE = count(
+  'image_size',
+  'The side of the images that are made, if the model does not say.',
+  4,
+);

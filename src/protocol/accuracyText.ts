@@ -37,7 +37,7 @@ export function formatEffectiveSamples({ sampling }: TaskAccuracy): string {
   return `${sampling.effectiveSamples.toFixed(1)} of ${formatInteger(sampling.draws)}`;
 }
 
-export function formatInterval({ metric, interval }: TaskAccuracy): string {
+function formatInterval({ metric, interval }: TaskAccuracy): string {
   return interval?.map((end) => formatDelta(metric, end)).join(' to ') ?? formatNumber(null);
 }
 

@@ -1,7 +1,7 @@
 // The loop that every method which trains goes through.
 import type { Context } from '../compute/context';
+import { sum } from '../compute/numbers';
 import { pause } from '../compute/pause';
-import { sum } from '../compute/spans';
 import { InputError } from '../protocol/errors';
 import type { Optimiser, Update } from './optimisers';
 import { rateAt, type Schedule } from './schedules';

@@ -1,5 +1,6 @@
 // Progress of a job that trains, with the loss curve of the part that is running.
-import { split, sum, whole } from '../compute/spans';
+import { sum } from '../compute/numbers';
+import { split, whole } from '../compute/spans';
 import type { CurveChart, ImagesChart } from '../protocol/charts';
 import { ProgressMeter, type ProgressListener } from '../protocol/progress';
 

@@ -1,8 +1,8 @@
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { openPart, PARTS_FOLDER } from '../../src/checkpoint/parts';
+import { allOf } from '../../src/compute/numbers';
 import { gaussians, randomFrom } from '../../src/compute/random';
-import { allOf } from '../../src/evaluate/samples';
 import { floatTensor, GraphBuilder, intTensor } from '../../src/graph/builder';
 import { boundaryOf, divergences, withNoise } from '../../src/methods/adapt/gab/boundary';
 import {

@@ -33,7 +33,7 @@ function legibleCells({ width, height }: Size): MatrixSize {
 }
 
 /** The density at which the whole matrix is in view. */
-export function widestDensity(matrix: MatrixSize, pane: Size): number {
+function widestDensity(matrix: MatrixSize, pane: Size): number {
   const cells = legibleCells(pane);
   return Math.max(1, matrix.rows / cells.rows, matrix.columns / cells.columns);
 }

@@ -4,14 +4,16 @@ import type { MergeDraft } from '../../src/protocol/api';
 import { optionsBeside, type MethodCatalog, type ParameterSpec } from '../../src/protocol/methods';
 import { AUTO } from '../../src/protocol/search';
 import { host } from '../host';
-import { Button, Dropdown, Icon } from '../shared/controls';
+import { Button, Icon } from '../shared/controls';
 import { Failure, Loaded, Notice, Notices } from '../shared/layout';
 import { following, LiveCharts, type Live } from '../shared/LiveCharts';
+import { MethodChoice } from '../shared/MethodChoice';
 import { ParameterField } from '../shared/ParameterField';
 import { RunBar } from '../shared/RunBar';
 import { useKept } from '../shared/useKept';
 import { useQuery } from '../shared/useQuery';
 import { withValue } from '../shared/values';
+import { isUpFront } from '../shared/values';
 import { ConflictView } from './ConflictView';
 import {
   canTune,
@@ -107,7 +109,6 @@ function Workbench({ draft, conflictsOnly, catalog }: Props & { catalog: MethodC
     'forecastMerge',
     (method.learns || method.id === AUTO) && runnable && !live ? { step: runnable } : undefined,
   );
-  const isUpFront = ({ slider, prominent }: ParameterSpec): boolean => Boolean(slider ?? prominent);
   const missing = [
     form.base === undefined && 'the base',
     form.experts.length === 0 && 'its fine-tuned experts',
@@ -130,17 +131,12 @@ function Workbench({ draft, conflictsOnly, catalog }: Props & { catalog: MethodC
           <section class="field">
             <h2>{conflictsOnly ? 'Trimming' : 'Method'}</h2>
             {!conflictsOnly && (
-              <div class="parameter">
-                <Dropdown
-                  label="Method"
-                  value={method.id}
-                  choices={choices}
-                  onChange={chooseMethod}
-                />
-                <p class="muted" title={method.citation}>
-                  {method.purpose}
-                </p>
-              </div>
+              <MethodChoice
+                method={method}
+                value={method.id}
+                choices={choices}
+                onChange={chooseMethod}
+              />
             )}
             {specs.filter(isUpFront).map(field)}
             <details>

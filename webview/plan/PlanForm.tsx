@@ -4,7 +4,7 @@ import type { MethodCatalog, ParameterSpec } from '../../src/protocol/methods';
 import type { QuantizePreview } from '../../src/protocol/quantize';
 import type { QuantizeStep } from '../../src/protocol/recipe';
 import { AUTO } from '../../src/protocol/search';
-import { Dropdown } from '../shared/controls';
+import { MethodChoice } from '../shared/MethodChoice';
 import { ParameterField } from '../shared/ParameterField';
 import { PathField } from '../shared/PathField';
 import { typedValue } from '../shared/values';
@@ -107,21 +107,16 @@ export function PlanForm({
       </section>
       <section class="field">
         <h2>Method</h2>
-        <div class="parameter">
-          <Dropdown
-            label="Method"
-            value={step.method}
-            choices={[...unknown, ...offers].map(({ value, label, disabled }) => ({
-              value,
-              label,
-              disabled,
-            }))}
-            onChange={(id) => id !== step.method && edit({ method: id })}
-          />
-          <p class="muted" title={method?.citation}>
-            {method?.purpose}
-          </p>
-        </div>
+        <MethodChoice
+          method={method}
+          value={step.method}
+          choices={[...unknown, ...offers].map(({ value, label, disabled }) => ({
+            value,
+            label,
+            disabled,
+          }))}
+          onChange={(id) => id !== step.method && edit({ method: id })}
+        />
         {inView.flatMap((name) => specs.filter((spec) => spec.name === name)).map(field)}
         <details>
           <summary>More options</summary>

@@ -9,9 +9,10 @@ import {
 } from '../../src/protocol/methods';
 import { REWORK_WORDS, type ReworkPreview } from '../../src/protocol/rework';
 import { host } from '../host';
-import { Button, Dropdown, Icon } from '../shared/controls';
+import { Button, Icon } from '../shared/controls';
 import { Failure, Loaded, Notices, ProgressBar } from '../shared/layout';
 import { following, LiveCharts, type Live } from '../shared/LiveCharts';
+import { MethodChoice } from '../shared/MethodChoice';
 import { ModelChoice } from '../shared/ModelChoice';
 import { ParameterField } from '../shared/ParameterField';
 import { PathField } from '../shared/PathField';
@@ -19,6 +20,7 @@ import { RunBar } from '../shared/RunBar';
 import { useKept } from '../shared/useKept';
 import { useQuery } from '../shared/useQuery';
 import { endingOf, withValue } from '../shared/values';
+import { isUpFront } from '../shared/values';
 import { offersFor, relevant, stepOf, type Form } from './form';
 import { Outlook } from './Outlook';
 import './rework.css';
@@ -106,7 +108,6 @@ function Workbench({ draft, catalog }: { draft: ReworkDraft; catalog: MethodCata
       </div>
     );
   }
-  const isUpFront = ({ slider, prominent }: ParameterSpec): boolean => Boolean(slider ?? prominent);
   const choices = offers.map(({ method: { id, title, advanced }, obstacle }, rank) => ({
     value: id,
     label: obstacle
@@ -149,17 +150,12 @@ function Workbench({ draft, catalog }: { draft: ReworkDraft; catalog: MethodCata
           </section>
           <section class="field">
             <h2>Method</h2>
-            <div class="parameter">
-              <Dropdown
-                label="Method"
-                value={method.id}
-                choices={choices}
-                onChange={(id) => change({ method: id })}
-              />
-              <p class="muted" title={method.citation}>
-                {method.purpose}
-              </p>
-            </div>
+            <MethodChoice
+              method={method}
+              value={method.id}
+              choices={choices}
+              onChange={(id) => change({ method: id })}
+            />
             {specs.filter(isUpFront).map(field)}
             <details>
               <summary>More options</summary>

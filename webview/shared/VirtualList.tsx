@@ -2,7 +2,7 @@ import type { VNode } from 'preact';
 import { useLayoutEffect, useRef, useState } from 'preact/hooks';
 import { useSize } from './useSize';
 
-export const ROW_HEIGHT = 24;
+const ROW_HEIGHT = 24;
 const SPARE_ROWS = 8;
 
 interface Props {

@@ -1,5 +1,5 @@
 // Between what forms show and what recipes hold.
-import type { ParameterValue, ParameterValues } from '../../src/protocol/methods';
+import type { ParameterSpec, ParameterValue, ParameterValues } from '../../src/protocol/methods';
 
 /** Null for empty text, which asks for the default. Text that reads as a number becomes one. */
 export function typedValue(value: ParameterValue): ParameterValue | null {
@@ -29,4 +29,9 @@ export function shortName(path: string): string {
 export function endingOf(out: string): string | undefined {
   const ending = /\.(onnx|safetensors)$/i.exec(out.trim())?.[0];
   return ending && `output${ending}`;
+}
+
+/** The others go under "More options". */
+export function isUpFront({ slider, prominent }: ParameterSpec): boolean {
+  return Boolean(slider ?? prominent);
 }

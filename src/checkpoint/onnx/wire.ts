@@ -1,7 +1,7 @@
 // Just enough of protobuf's wire format to step over tensor payloads and to leave room for them.
 // A general decoder would need the whole model in memory.
 
-export const VARINT = 0;
+const VARINT = 0;
 const FIXED64 = 1;
 export const LENGTH_DELIMITED = 2;
 const FIXED32 = 5;

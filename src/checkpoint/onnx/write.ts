@@ -1,5 +1,5 @@
-import { basename } from 'node:path';
 import { clearField, clone, create, toBinary } from '@bufbuild/protobuf';
+import { basename } from 'node:path';
 import {
   ModelProtoSchema,
   StringStringEntryProtoSchema,
@@ -10,7 +10,7 @@ import {
   type TensorProto,
 } from 'onnx-buf';
 import { withScratch } from '../../compute/memory';
-import { sum } from '../../compute/spans';
+import { sum } from '../../compute/numbers';
 import { changedError, withFile } from '../files';
 import { createWithHoles, sinkOf, storedBytes, type Sinks } from '../layout';
 import type { Checkpoint, TensorShape } from '../types';

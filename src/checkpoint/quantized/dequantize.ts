@@ -1,7 +1,8 @@
 // Reads weights from codes. Scales and zero points stream too, so memory does not grow with a tensor.
 import { kernels, type Pointer } from '../../compute/kernels';
 import { allocateVector, CHUNK, floatsAt, withScratch, wordsAt } from '../../compute/memory';
-import { clamp, SLICE, split, whole, type Span } from '../../compute/spans';
+import { clamp } from '../../compute/numbers';
+import { SLICE, split, whole, type Span } from '../../compute/spans';
 import { InputError } from '../../protocol/errors';
 import type { TensorSource } from '../types';
 import { blockCounts, type BlockPlane, type Coding } from './coding';

@@ -10,7 +10,7 @@ import type { Stamp, TensorShape } from '../types';
 
 export const LENGTH_BYTES = 8;
 export const METADATA_KEY = '__metadata__';
-export const LARGEST_HEADER = 100_000_000;
+const LARGEST_HEADER = 100_000_000;
 
 export interface HeaderEntry extends TensorShape {
   count: number;

@@ -1,7 +1,7 @@
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { dtypeInfo } from '../../compute/dtypes';
-import { sum } from '../../compute/spans';
+import { sum } from '../../compute/numbers';
 import { createWithHoles, storedBytes, type Sinks } from '../layout';
 import type { TensorShape } from '../types';
 import { LENGTH_BYTES, METADATA_KEY } from './header';

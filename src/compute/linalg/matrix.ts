@@ -1,4 +1,5 @@
 import { InputError } from '../../protocol/errors';
+import { largestMagnitude } from '../numbers';
 
 export type Floats = Float64Array | Float32Array;
 
@@ -129,15 +130,6 @@ export function checkSquare({ rows, columns }: AnyMatrix): void {
 export function checkRank(rank: number, most: number): void {
   if (!Number.isInteger(rank) || rank < 0 || rank > most)
     throw new RangeError(`The rank must be a whole number from 0 to ${most}, not ${rank}.`);
-}
-
-export function largestMagnitude(values: Floats): number {
-  let largest = 0;
-  for (let at = 0; at < values.length; at++) {
-    const magnitude = Math.abs(values[at]);
-    if (magnitude > largest) largest = magnitude;
-  }
-  return largest;
 }
 
 /**

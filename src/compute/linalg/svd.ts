@@ -1,11 +1,11 @@
 import type { Context } from '../context';
+import { largestMagnitude } from '../numbers';
 import { largestPairs } from './eigen';
 import {
   checkFinite,
   checkRank,
   descendingOrder,
   diagonalOf,
-  largestMagnitude,
   normalizeInPlace,
   orientRows,
   pickRows,

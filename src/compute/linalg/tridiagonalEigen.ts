@@ -1,6 +1,7 @@
 // Cuppen's divide and conquer: a tridiagonal matrix is two halves plus a matrix of rank one.
 import type { Context } from '../context';
-import { descendingOrder, largestMagnitude, rowOf, zeros, type Matrix } from './matrix';
+import { largestMagnitude } from '../numbers';
+import { descendingOrder, rowOf, zeros, type Matrix } from './matrix';
 import { pace } from './pace';
 import { addProduct } from './product';
 import { findRoot, fitWeights, writeEigenvector } from './secular';

@@ -1,8 +1,8 @@
 // From a detector's outputs to its boxes.
 import type { ModelConfig } from '../../checkpoint/types';
+import { allOf } from '../../compute/numbers';
 import type { Feeds } from '../../graph/types';
 import type { Box } from '../../protocol/detection';
-import { allOf } from '../samples';
 import { areProbabilities, hasNoObject, type Detector } from './outputs';
 
 export interface Detection {

@@ -1,6 +1,7 @@
 // Runs a detector over images, alone or beside a reference, and scores its boxes.
 import type { ModelConfig } from '../../checkpoint/types';
 import type { Context } from '../../compute/context';
+import { allOf } from '../../compute/numbers';
 import { pause } from '../../compute/pause';
 import { randomFrom } from '../../compute/random';
 import type { Dataset } from '../../data/types';
@@ -10,7 +11,6 @@ import type { TaskAccuracy } from '../../protocol/accuracy';
 import { InputError } from '../../protocol/errors';
 import type { ProgressMeter } from '../../protocol/progress';
 import type { Predictor } from '../predict';
-import { allOf } from '../samples';
 import { detectionsOf, type Detection } from './decode';
 import { detectorOf, outputsOf } from './outputs';
 import { Precision } from './precision';

@@ -1,9 +1,8 @@
 // COCO's mean average precision of boxes: over ten overlaps from 0.5 to 0.95, and 101 recalls.
 import { groupBy } from '../../analysis/modules';
-import { sum } from '../../compute/spans';
+import { allOf, sum } from '../../compute/numbers';
 import type { TrueObject } from '../../data/types';
 import type { Box } from '../../protocol/detection';
-import { allOf } from '../samples';
 import type { Detection } from './decode';
 
 const OVERLAPS = allOf(10).map((at) => 0.5 + at * (0.45 / 9));

@@ -1,8 +1,8 @@
 // The images whose boxes changed most, with those boxes, for people to look at.
+import { allOf } from '../../compute/numbers';
 import { resized } from '../../data/images/resize';
 import type { Dataset, TrueObject } from '../../data/types';
 import type { DrawnBox, Scene } from '../../protocol/detection';
-import { allOf } from '../samples';
 import type { Detection } from './decode';
 import { overlapOf } from './precision';
 

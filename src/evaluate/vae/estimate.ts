@@ -1,15 +1,15 @@
 // log p(x) by importance sampling, with the encoder as the proposal.
 import type { Context } from '../../compute/context';
 import { elementCount } from '../../compute/dtypes';
+import { allOf, sum } from '../../compute/numbers';
 import { pause } from '../../compute/pause';
 import { gaussians, randomFrom, seedFor } from '../../compute/random';
-import { split, sum, whole } from '../../compute/spans';
+import { split, whole } from '../../compute/spans';
 import type { Examples } from '../../data/batches';
 import { hasGaps, observationsOf, type Observation } from '../../data/observations';
 import { floatTensor, GraphBuilder } from '../../graph/builder';
 import { blaming, Session } from '../../graph/session';
 import type { Feeds, Weights } from '../../graph/types';
-import { allOf } from '../samples';
 import { densitiesOf, NOISE } from './densities';
 import { groundOf, type Vae } from './halves';
 

@@ -2,9 +2,9 @@
 import { withReader } from '../../checkpoint/reader';
 import type { Tensor } from '../../checkpoint/types';
 import { allocateVector, floatsAt } from '../../compute/memory';
+import { scattered } from '../../compute/numbers';
 
 const PROBES = 48;
-const GOLDEN_RATIO = (Math.sqrt(5) - 1) / 2;
 /** One of the two may have been rounded to 16 bits: bfloat16's step, and float16's smallest. */
 const ROUNDING = { relative: 2 ** -8, absolute: 2 ** -24 };
 
@@ -25,7 +25,7 @@ function probe(tensor: Tensor, transposed: boolean): number[] {
     const vector = allocateVector();
     return Array.from({ length: Math.min(PROBES, count) }, (_, step) => {
       // An irrational stride cannot fall in with the rows or the diagonal.
-      const index = count <= PROBES ? step : Math.floor(((step * GOLDEN_RATIO) % 1) * count);
+      const index = count <= PROBES ? step : Math.floor(scattered(step) * count);
       const start = transposed
         ? (index % shape[0]) * shape[1] + Math.floor(index / shape[0])
         : index;

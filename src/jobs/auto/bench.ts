@@ -3,7 +3,7 @@ import { mkdirSync, rmSync } from 'node:fs';
 import { basename, join } from 'node:path';
 import type { Destination } from '../../checkpoint/staging';
 import type { Context } from '../../compute/context';
-import { sum } from '../../compute/spans';
+import { sum } from '../../compute/numbers';
 import type { TaskAccuracy } from '../../protocol/accuracy';
 import { CancelledError, InputError } from '../../protocol/errors';
 import type { Report } from '../../protocol/merge';

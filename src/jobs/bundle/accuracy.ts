@@ -1,7 +1,7 @@
 // A bundle's accuracy when it is not told the task.
 import { groupBy } from '../../analysis/modules';
 import type { Context } from '../../compute/context';
-import { sum } from '../../compute/spans';
+import { sum } from '../../compute/numbers';
 import { meanOf, metricFor, retained } from '../../evaluate/metrics';
 import { OTHER_TASK, predict, type ExampleScore, type Scores } from '../../evaluate/predict';
 import { heatmap } from '../../methods/charts';

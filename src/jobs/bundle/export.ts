@@ -15,8 +15,8 @@ import {
 } from '../../checkpoint/staging';
 import type { TensorSource } from '../../checkpoint/types';
 import { runOn, type Context } from '../../compute/context';
+import { sum } from '../../compute/numbers';
 import { inlinePool } from '../../compute/pool';
-import { sum } from '../../compute/spans';
 import { bytesOf } from '../../graph/elementTypes';
 import { layOutGraph } from '../../graph/export';
 import { InputError } from '../../protocol/errors';

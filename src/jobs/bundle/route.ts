@@ -2,11 +2,11 @@
 import { groupBy } from '../../analysis/modules';
 import { isRecord } from '../../checkpoint/files';
 import type { Context } from '../../compute/context';
-import { sum } from '../../compute/spans';
+import { allOf, sum } from '../../compute/numbers';
 import { LABELS_UNUSED } from '../../data/labels';
 import { openDataset } from '../../data/open';
 import { predict } from '../../evaluate/predict';
-import { allOf, spread } from '../../evaluate/samples';
+import { spread } from '../../evaluate/samples';
 import { routeBy } from '../../methods/merge/learned/mass/router';
 import { predictorOn } from '../../methods/merge/learned/scoring';
 import { resolveParameters } from '../../methods/parameters';

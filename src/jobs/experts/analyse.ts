@@ -14,7 +14,7 @@ import {
 import type { Checkpoint } from '../../checkpoint/types';
 import type { Context } from '../../compute/context';
 import { elementCount } from '../../compute/dtypes';
-import { sum } from '../../compute/spans';
+import { sum } from '../../compute/numbers';
 import { InputError } from '../../protocol/errors';
 import type { ExpertsReport, ExpertsRequest, ExpertsRunReport } from '../../protocol/experts';
 import { REPORT_VERSION } from '../../protocol/merge';

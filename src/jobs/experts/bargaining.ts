@@ -1,7 +1,8 @@
 // Measures a layer's experts, and solves for their Nash weights.
 import { mapConcurrently, runOn, type Context } from '../../compute/context';
 import { elementCount } from '../../compute/dtypes';
-import { addInto, split, sum, whole, type Span } from '../../compute/spans';
+import { addInto, sum } from '../../compute/numbers';
+import { split, whole, type Span } from '../../compute/spans';
 import { Gram } from '../../methods/merge/geometric/gram';
 import { bargain, sharesOf, type Bargain } from '../../methods/merge/geometric/nash';
 import type { Deal } from '../../methods/merge/geometric/nashCharts';

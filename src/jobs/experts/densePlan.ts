@@ -1,7 +1,7 @@
 // What the dense model consists of, worked out from headers alone.
 import { signOfQuantization } from '../../checkpoint/quantized';
 import type { Checkpoint, ModelConfig, Tensor, TensorShape } from '../../checkpoint/types';
-import { sum } from '../../compute/spans';
+import { sum } from '../../compute/numbers';
 import { InputError } from '../../protocol/errors';
 import { formatInteger, formatShape, plural } from '../../protocol/format';
 import { sharedTensor } from './baseExpert';

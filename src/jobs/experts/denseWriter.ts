@@ -9,7 +9,7 @@ import { inNaturalOrder } from '../../checkpoint/order';
 import { layOutSafetensors, layOutShards } from '../../checkpoint/safetensors/write';
 import type { Checkpoint, TensorShape } from '../../checkpoint/types';
 import { mapConcurrently, runOn, type Context } from '../../compute/context';
-import { sum } from '../../compute/spans';
+import { sum } from '../../compute/numbers';
 import type { ProgressMeter } from '../../protocol/progress';
 import { copySideFiles, writeConfig } from '../sideFiles';
 import { slicesOf, type BargainedLayer } from './bargaining';

@@ -1,6 +1,6 @@
 // From the layers' bargains to the figures and charts of a report.
 import { placeOf, withoutCommonPrefix } from '../../analysis/modules';
-import { sum } from '../../compute/spans';
+import { sum } from '../../compute/numbers';
 import { listOf } from '../../methods/merge/geometric/gram';
 import {
   layerCosineMaps,

@@ -4,7 +4,7 @@ import { sameShape } from '../../checkpoint/names';
 import type { Checkpoint, Tensor } from '../../checkpoint/types';
 import { canEncode } from '../../compute/codec';
 import { elementCount } from '../../compute/dtypes';
-import { sum } from '../../compute/spans';
+import { sum } from '../../compute/numbers';
 import { listOf } from '../../methods/merge/geometric/gram';
 import { InputError } from '../../protocol/errors';
 import { MXFP4_BLOCK, mxfp4Piece, wholePiece, type Piece } from './pieces';

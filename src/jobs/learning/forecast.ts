@@ -1,5 +1,5 @@
 // What a job that learns will take, from the work that its method counts.
-import { sum } from '../../compute/spans';
+import { sum } from '../../compute/numbers';
 import type { Cost } from '../../methods/learning';
 import { formatDuration, plural } from '../../protocol/format';
 

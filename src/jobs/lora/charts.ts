@@ -1,7 +1,7 @@
 import { LayerGrid } from '../../analysis/layerGrid';
 import { groupBy, placeOf } from '../../analysis/modules';
 import { elementCount } from '../../compute/dtypes';
-import { sum } from '../../compute/spans';
+import { sum } from '../../compute/numbers';
 import type { Chart } from '../../protocol/charts';
 import type { ExtractedMatrix } from '../../protocol/lora';
 

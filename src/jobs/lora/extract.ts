@@ -8,7 +8,7 @@ import {
   writeAtomically,
 } from '../../checkpoint/staging';
 import type { Context } from '../../compute/context';
-import { sum } from '../../compute/spans';
+import { sum } from '../../compute/numbers';
 import { resolveParameters } from '../../methods/parameters';
 import { InputError } from '../../protocol/errors';
 import { plural } from '../../protocol/format';

@@ -4,14 +4,15 @@ import { assembleTile, matrixOf } from '../../analysis/tiles';
 import { sampledSource, sampleSpans } from '../../checkpoint/sample';
 import type { TensorSource } from '../../checkpoint/types';
 import { mapConcurrently, runOn, type Context } from '../../compute/context';
+import { clamp, sum } from '../../compute/numbers';
 import { inlinePool } from '../../compute/pool';
-import { clamp, SLICE, split, sum, whole } from '../../compute/spans';
+import { SLICE, split, whole } from '../../compute/spans';
 import { Turns } from '../../compute/turns';
 import { AVERAGED, isMatrixMethod } from '../../methods/merge/matrix/pipeline';
 import type { MergeOrder } from '../../methods/merge/merger';
 import { preparationKey, prepareOrder } from '../../methods/merge/prepare';
-import { findMergeMethod } from '../../methods/registry';
 import { mergeSlice, poolConflicts, type Merged } from '../../methods/merge/tasks';
+import { findMergeMethod } from '../../methods/registry';
 import type { HeatmapChart } from '../../protocol/charts';
 import { InputError } from '../../protocol/errors';
 import type { ConflictPreview, TensorConflicts } from '../../protocol/merge';
@@ -19,6 +20,7 @@ import type { Tile, TileRequest } from '../../protocol/model';
 import { ProgressMeter } from '../../protocol/progress';
 import { RecentCache } from '../cache';
 import type { Lineup, MergedTensor } from './lineup';
+import { forAllExperts, orderOf, sourcesOf, type Sources } from './order';
 import {
   agreementChart,
   changeKept,
@@ -29,7 +31,6 @@ import {
   totalOf,
   type Counted,
 } from './outcome';
-import { forAllExperts, orderOf, sourcesOf, type Sources } from './order';
 import type { MergePlan } from './plan';
 import { streamMerge, streamTensor } from './stream';
 

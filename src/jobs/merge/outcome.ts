@@ -1,7 +1,7 @@
 // From a merge's counts to shares and charts.
 import { LayerGrid } from '../../analysis/layerGrid';
 import { expertPairs, sumCounts, type Counts } from '../../analysis/tally';
-import { sum } from '../../compute/spans';
+import { sum } from '../../compute/numbers';
 import type { Merged } from '../../methods/merge/tasks';
 import type { BarChart, HeatmapCell, HeatmapChart } from '../../protocol/charts';
 import {

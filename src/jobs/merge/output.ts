@@ -8,7 +8,7 @@ import { layOutSafetensors, layOutShards } from '../../checkpoint/safetensors/wr
 import type { Destination } from '../../checkpoint/staging';
 import type { Tensor, TensorShape, TensorSink, TensorSource } from '../../checkpoint/types';
 import { elementCount } from '../../compute/dtypes';
-import { sum } from '../../compute/spans';
+import { sum } from '../../compute/numbers';
 import { isLearned } from '../../methods/merge/learned/define';
 import { InputError } from '../../protocol/errors';
 import { formatList } from '../../protocol/format';

@@ -1,6 +1,6 @@
 // Checks a merge step in full, from headers and a few samples, before any work starts.
 import type { Tensor, TensorSource } from '../../checkpoint/types';
-import { sum } from '../../compute/spans';
+import { sum } from '../../compute/numbers';
 import type { MergeMethod } from '../../methods/merge/define';
 import { isLearned } from '../../methods/merge/learned/define';
 import { parameterError, type ResolvedParameters } from '../../methods/parameters';

@@ -4,7 +4,7 @@ import { join } from 'node:path';
 import { isFile } from '../../checkpoint/files';
 import { storedBytes } from '../../checkpoint/layout';
 import { shardsOf } from '../../checkpoint/safetensors/write';
-import { sum } from '../../compute/spans';
+import { sum } from '../../compute/numbers';
 import type { Merged } from '../../methods/merge/tasks';
 import type { Recipe } from '../../protocol/recipe';
 import type { Share, Sharing } from '../writing';

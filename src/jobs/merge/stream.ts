@@ -3,7 +3,8 @@ import { sumCounts } from '../../analysis/tally';
 import { carryTensor, copyTensor, type CopyOrder } from '../../checkpoint/copy';
 import type { TensorSink } from '../../checkpoint/types';
 import { mapConcurrently, runOn, type Context } from '../../compute/context';
-import { SLICE, split, sum, whole } from '../../compute/spans';
+import { sum } from '../../compute/numbers';
+import { SLICE, split, whole } from '../../compute/spans';
 
 import type { MergeOrder } from '../../methods/merge/merger';
 import { prepareOrder } from '../../methods/merge/prepare';

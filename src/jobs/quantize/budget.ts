@@ -2,7 +2,7 @@
 // from what the scan measured at one width, and the layers' damages to add up.
 import type { Destination } from '../../checkpoint/staging';
 import type { Context } from '../../compute/context';
-import { sum } from '../../compute/spans';
+import { sum } from '../../compute/numbers';
 import { relativeError } from '../../methods/quantize/grid/band';
 import type { PlannedLayer } from '../../methods/quantize/model/types';
 import type { Chart, CurveChart } from '../../protocol/charts';

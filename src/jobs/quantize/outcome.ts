@@ -2,7 +2,7 @@
 import { statIfPresent } from '../../checkpoint/files';
 import { storedBytes } from '../../checkpoint/layout';
 import { inNaturalOrder } from '../../checkpoint/order';
-import { sum } from '../../compute/spans';
+import { sum } from '../../compute/numbers';
 import type { PlannedLayer } from '../../methods/quantize/model/types';
 import { findQuantizeMethod } from '../../methods/registry';
 import type { LayerOutcome, QuantizeOutcome } from '../../protocol/quantize';

@@ -94,7 +94,7 @@ function parametersOf(step: QuantizeStep, learned?: LearnedMethod): QuantizePara
 }
 
 /** What the method and the format allow of the settings that were asked for. */
-export function entryOf(
+function entryOf(
   layer: Layer,
   asked: LayerSettings | null,
   { writer, parameters }: Pick<QuantizePlan, 'writer' | 'parameters'>,

@@ -1,9 +1,9 @@
 // Runs the float model with some of its layers rounded, and measures how far its output moves.
 import type { Context } from '../../compute/context';
+import { allOf, sum } from '../../compute/numbers';
 import { pause } from '../../compute/pause';
-import { sum } from '../../compute/spans';
 import type { Batch } from '../../data/types';
-import { allOf, spread } from '../../evaluate/samples';
+import { spread } from '../../evaluate/samples';
 import { floatTensor, GraphBuilder } from '../../graph/builder';
 import { ELEMENT_TYPES } from '../../graph/elementTypes';
 import { Session } from '../../graph/session';

@@ -1,6 +1,7 @@
 // A few of each layer's channels, kept in memory, from which any plan's error follows at once.
 import { mapConcurrently, runOn, type Context } from '../../compute/context';
-import { clamp, split, sum, whole } from '../../compute/spans';
+import { clamp, joined, sum } from '../../compute/numbers';
+import { split, whole } from '../../compute/spans';
 import { widthOf } from '../../methods/model/layout';
 import type { Layer, Model } from '../../methods/model/types';
 import { maskOf, zerosAmong } from '../../methods/prune/masks';
@@ -40,12 +41,6 @@ export interface Sample extends Omit<Survey, 'sample'> {
 export type Samples = Map<string, Sample>;
 
 const recent = new RecentCache<Samples>(3);
-
-function joined(parts: Float32Array[]): Float32Array {
-  const all = new Float32Array(sum(parts.map(({ length }) => length)));
-  parts.reduce((at, part) => (all.set(part, at), at + part.length), 0);
-  return all;
-}
 
 async function sampleLayer(
   model: Model,

@@ -5,7 +5,8 @@ import { MANIFEST_KEY, MANIFEST_VERSION, type Manifest } from '../../checkpoint/
 import { NARROWING_KEY } from '../../checkpoint/narrowing';
 import { mapConcurrently, runOn } from '../../compute/context';
 import { elementCount } from '../../compute/dtypes';
-import { split, sum, whole } from '../../compute/spans';
+import { sum } from '../../compute/numbers';
+import { split, whole } from '../../compute/spans';
 import { floatsOf } from '../../graph/weights';
 import { sourceIn } from '../../methods/model/layers';
 import { widthOf } from '../../methods/model/layout';

@@ -43,7 +43,7 @@ export function settings(description: string): Optional<Settings> {
   return optional(z.record(z.string(), setting), description);
 }
 
-export const layerRange = z
+const layerRange = z
   .tuple([z.int().nonnegative(), z.int().nonnegative()], {
     error: 'Expected two layer numbers, as in [0, 16]',
   })

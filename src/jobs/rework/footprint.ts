@@ -6,7 +6,7 @@ import { floatView } from '../../checkpoint/quantized';
 import type { Checkpoint } from '../../checkpoint/types';
 import { mapConcurrently, type Context } from '../../compute/context';
 import { elementCount } from '../../compute/dtypes';
-import { sum } from '../../compute/spans';
+import { sum } from '../../compute/numbers';
 import type { Value } from '../../graph/types';
 import type { Layer } from '../../methods/model/types';
 import { Profile } from '../../methods/training/profile';

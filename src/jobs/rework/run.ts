@@ -6,7 +6,7 @@ import type { Destination } from '../../checkpoint/staging';
 import type { Checkpoint } from '../../checkpoint/types';
 import type { Context } from '../../compute/context';
 import { elementCount } from '../../compute/dtypes';
-import { sum } from '../../compute/spans';
+import { sum } from '../../compute/numbers';
 import type { Reworked } from '../../methods/rework';
 import { sampleFeeds } from '../../methods/training/trainee';
 import type { CurveChart } from '../../protocol/charts';

@@ -9,7 +9,7 @@ import { layOutSafetensors, layOutShards } from '../../checkpoint/safetensors/wr
 import type { TensorShape } from '../../checkpoint/types';
 import { mapConcurrently, runOn, type Context } from '../../compute/context';
 import { elementCount } from '../../compute/dtypes';
-import { sum } from '../../compute/spans';
+import { sum } from '../../compute/numbers';
 import { sourceIn } from '../../methods/model/layers';
 import { sourceOf } from '../../methods/model/layout';
 import type { Reworked } from '../../methods/rework';

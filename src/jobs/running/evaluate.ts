@@ -6,9 +6,10 @@ import {
 } from '../../checkpoint/quantized/compressedConfig';
 import type { Checkpoint } from '../../checkpoint/types';
 import type { Context } from '../../compute/context';
+import { allOf } from '../../compute/numbers';
 import { metricFor, needsReference } from '../../evaluate/metrics';
 import type { Predictor } from '../../evaluate/predict';
-import { allOf, spread } from '../../evaluate/samples';
+import { spread } from '../../evaluate/samples';
 import { readFloats } from '../../graph/weights';
 import { resolveParameters } from '../../methods/parameters';
 import type { AccuracyReport, EvaluateRequest } from '../../protocol/accuracy';

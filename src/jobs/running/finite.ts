@@ -1,6 +1,7 @@
 // Refuses weights that are not finite, before any work is spent on them.
 import { mapConcurrently, runOn, type Context } from '../../compute/context';
-import { SLICE, split, sum, whole } from '../../compute/spans';
+import { sum } from '../../compute/numbers';
+import { SLICE, split, whole } from '../../compute/spans';
 import { sourceIn } from '../../methods/model/layers';
 import type { Layer, Model } from '../../methods/model/types';
 import { allFinite } from '../../methods/quantize/grid/survey';

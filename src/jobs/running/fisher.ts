@@ -1,7 +1,7 @@
 import { closeSync, openSync } from 'node:fs';
 import { changedError, writeFully } from '../../checkpoint/files';
-import { isUnchanged } from '../../checkpoint/open';
 import { storedBytes } from '../../checkpoint/layout';
+import { isUnchanged } from '../../checkpoint/open';
 import { layOutSafetensors } from '../../checkpoint/safetensors/write';
 import {
   checkDestination,
@@ -12,9 +12,9 @@ import {
 import type { TensorShape } from '../../checkpoint/types';
 import type { Context } from '../../compute/context';
 import { isFloat } from '../../compute/dtypes';
-import { sum } from '../../compute/spans';
+import { allOf, sum } from '../../compute/numbers';
 import type { Dataset } from '../../data/types';
-import { allOf, spread } from '../../evaluate/samples';
+import { spread } from '../../evaluate/samples';
 import { bytesOf } from '../../graph/elementTypes';
 import type { Weights } from '../../graph/types';
 import { resolveParameters } from '../../methods/parameters';

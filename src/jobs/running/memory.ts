@@ -1,6 +1,6 @@
 import type { Checkpoint } from '../../checkpoint/types';
 import { availableMemory, memoryLimit } from '../../compute/machine';
-import { sum } from '../../compute/spans';
+import { sum } from '../../compute/numbers';
 import { InputError } from '../../protocol/errors';
 import { formatBytes } from '../../protocol/format';
 

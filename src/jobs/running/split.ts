@@ -1,7 +1,8 @@
 // The examples that a step learns from, and the others that it is tested on.
+import { allOf } from '../../compute/numbers';
 import { type Examples } from '../../data/batches';
 import type { Dataset } from '../../data/types';
-import { allOf, splitInTwo } from '../../evaluate/samples';
+import { splitInTwo } from '../../evaluate/samples';
 import { InputError } from '../../protocol/errors';
 import { holdSameExamples } from './examples';
 import type { RunOptions } from './options';

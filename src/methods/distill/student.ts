@@ -1,8 +1,8 @@
 // The model that learns: one that the user named, or a narrowed copy of the teacher.
 import type { Context } from '../../compute/context';
 import { elementCount } from '../../compute/dtypes';
+import { sum } from '../../compute/numbers';
 import { gaussians, randomFrom, seedFor } from '../../compute/random';
-import { sum } from '../../compute/spans';
 import type { Weights } from '../../graph/types';
 import { InputError } from '../../protocol/errors';
 import { formatShape, plural } from '../../protocol/format';

@@ -1,6 +1,6 @@
 import { kernels } from '../../compute/kernels';
 import { vectorOf } from '../../compute/memory';
-import { sum } from '../../compute/spans';
+import { sum } from '../../compute/numbers';
 import { parameterError } from '../parameters';
 import { defineMerge, normalizeParameter, WEIGHT } from './define';
 import { cancelsOut, weightedSum } from './weighting';

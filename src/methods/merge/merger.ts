@@ -15,7 +15,8 @@ import {
   Rows,
   withScratch,
 } from '../../compute/memory';
-import { clamp, type Span } from '../../compute/spans';
+import { clamp } from '../../compute/numbers';
+import type { Span } from '../../compute/spans';
 import { InputError } from '../../protocol/errors';
 import type { ResolvedParameters } from '../parameters';
 import { findMergeMethod } from '../registry';

@@ -1,6 +1,6 @@
 import { kernels } from '../../compute/kernels';
 import { vectorOf, withScratch } from '../../compute/memory';
-import { sum } from '../../compute/spans';
+import { sum } from '../../compute/numbers';
 import type { MergeChunk } from './define';
 
 /** Sums of weights smaller than this count as zero. */

@@ -1,5 +1,6 @@
 // Charts that several prunings draw.
-import { allOf, spread } from '../../evaluate/samples';
+import { allOf } from '../../compute/numbers';
+import { spread } from '../../evaluate/samples';
 import type { ImagesChart } from '../../protocol/charts';
 import { inGroup } from '../charts';
 import { widthOf } from '../model/layout';

@@ -1,7 +1,7 @@
 // Which single weights go, by their magnitude. A mask has 1 for a weight that stays.
 import { elementCount } from '../../compute/dtypes';
 import { allocateVector, fillTail, floatsAt, withScratch } from '../../compute/memory';
-import { sum } from '../../compute/spans';
+import { sum } from '../../compute/numbers';
 import { findMagnitudes } from '../../compute/topK';
 import type { Layer } from '../model/types';
 

@@ -1,6 +1,6 @@
 // Plain fine-tuning of a whole float model, which pruning ends with and distillation is made of.
 import type { Context } from '../../compute/context';
-import { sum } from '../../compute/spans';
+import { sum } from '../../compute/numbers';
 import type { Batch } from '../../data/types';
 import { spread } from '../../evaluate/samples';
 import { differentiable, parametersOf } from '../../graph/autodiff';

@@ -3,7 +3,7 @@ import { isRecord } from '../../checkpoint/files';
 import { declaredSize, readPreprocessor, square } from '../../data/images/preprocessor';
 import { countIn } from '../../data/settings';
 import { fixedSize } from '../../data/tensors';
-import type { Graph } from '../../graph/types';
+import type { Graph, Node } from '../../graph/types';
 import { InputError } from '../../protocol/errors';
 import type { Trainee } from './trainee';
 
@@ -58,4 +58,8 @@ export function pixelsOf({ settings }: Trainee, channels: number): Pixels {
     mean: each((shift, by) => (isStandardised ? 0 : (USUAL_PIXEL.mean * scale - shift) / by)),
     deviation: each((_, by) => (isStandardised ? 1 : (USUAL_PIXEL.deviation * scale) / by)),
   };
+}
+
+export function normsOf({ nodes }: Graph): Node[] {
+  return nodes.filter(({ op }) => op === 'BatchNormalization');
 }

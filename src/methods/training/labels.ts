@@ -1,5 +1,5 @@
 // A classifier's answers, and training it toward labels.
-import { sum } from '../../compute/spans';
+import { sum } from '../../compute/numbers';
 import { realRows } from '../../data/batches';
 import { IGNORED, type Batch } from '../../data/types';
 import type { Objective } from '../../graph/autodiff';

@@ -1,7 +1,7 @@
 // One run of the float model, which shows that the inputs fit it and what a step of training costs.
 import type { Context } from '../../compute/context';
 import { elementCount } from '../../compute/dtypes';
-import { sum } from '../../compute/spans';
+import { sum } from '../../compute/numbers';
 import { batchesOf, type Examples } from '../../data/batches';
 import { spread } from '../../evaluate/samples';
 import { segmentsOf } from '../../graph/cutting';

@@ -1,5 +1,5 @@
 // One model that is to be trained, and the examples that it learns from.
-import { batchesOf, mixed, type Examples } from '../../data/batches';
+import { batchesOf, checkEnough, mixed, type Examples } from '../../data/batches';
 import { fixedSize } from '../../data/tensors';
 import type { Batch, DataTarget } from '../../data/types';
 import { spread } from '../../evaluate/samples';
@@ -9,7 +9,6 @@ import type { Feeds, Graph, Value, Weights } from '../../graph/types';
 import { floatsOf } from '../../graph/weights';
 import { nestedNodes } from '../../graph/wiring';
 import { InputError } from '../../protocol/errors';
-import { plural } from '../../protocol/format';
 import { total } from '../../train/losses';
 import { gradientGraph } from '../../train/slopes';
 import { sourceIn } from '../model/layers';
@@ -42,14 +41,8 @@ export function batchesFrom(
 /** All that there are. Fewer than `least` are refused. */
 export function examplesOf({ examples, path }: Trainee, least: number): Examples {
   if (!examples) throw new InputError(path, 'There is no data to learn from.', 'Give --data.');
-  const { data, indices } = examples;
-  if (indices.length >= least) return examples;
-  const cause = indices.length < data.size ? ' once half are kept for the test' : '';
-  throw new InputError(
-    data.path,
-    `It gives ${plural(indices.length, 'example')} to learn from${cause}, and the method needs at least ${least}.`,
-    'Give more examples.',
-  );
+  checkEnough(examples, least);
+  return examples;
 }
 
 /** As `batchesFrom`, with a fifth of the examples held out from training. */

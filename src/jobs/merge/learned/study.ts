@@ -7,7 +7,7 @@ import { PARTS_FOLDER } from '../../../checkpoint/parts';
 import type { Destination } from '../../../checkpoint/staging';
 import type { Tensor, TensorSource } from '../../../checkpoint/types';
 import type { Context } from '../../../compute/context';
-import { sum } from '../../../compute/spans';
+import { sum } from '../../../compute/numbers';
 import { multiplicationsPerExample } from '../../../methods/merge/learned/activations';
 import type { LearnedMethod } from '../../../methods/merge/learned/define';
 import type { Learned, Studio } from '../../../methods/merge/learned/lesson';

@@ -1,7 +1,7 @@
 // What a merge cost: the base, each expert and the merged body, all under that expert's head.
 import type { Checkpoint } from '../../../checkpoint/types';
 import type { Context } from '../../../compute/context';
-import { sum } from '../../../compute/spans';
+import { sum } from '../../../compute/numbers';
 import { meanOf, metricFor, nanNotes, taskAccuracy } from '../../../evaluate/metrics';
 import { predict, type Predictor } from '../../../evaluate/predict';
 import type { Weights } from '../../../graph/types';

@@ -16,7 +16,7 @@ import { keepStored, storedFisherPath } from './fisherStore';
 import type { Trial } from './trials';
 
 /** The base plus those of one expert's changes that have the sign of the summed change. */
-export function signAligned(
+function signAligned(
   { base, experts, averaged }: MergedTensor,
   position: number,
 ): Float32Array | undefined {

@@ -1,8 +1,9 @@
 // Each expert of a merge with its graph and its data, and bodies to run under its head.
 import { inputEmbedding, mayBeTied } from '../../../checkpoint/names';
 import type { Tensor } from '../../../checkpoint/types';
+import { allOf } from '../../../compute/numbers';
 import { type Examples } from '../../../data/batches';
-import { allOf, splitInTwo } from '../../../evaluate/samples';
+import { splitInTwo } from '../../../evaluate/samples';
 import { InputError } from '../../../protocol/errors';
 import type { ExpertEntry } from '../../../protocol/recipe';
 import { holdSameExamples } from '../../running/examples';

@@ -1,11 +1,12 @@
 // A grid search over whatever a method declares tunable and the user left unset. Nothing is written.
 import { groupBy } from '../../../analysis/modules';
 import { mapConcurrently, runOn, type Context } from '../../../compute/context';
-import { SLICE, split, sum, whole } from '../../../compute/spans';
+import { machineMemory } from '../../../compute/machine';
+import { allOf, sum } from '../../../compute/numbers';
+import { SLICE, split, whole } from '../../../compute/spans';
 import { meanOf, metricFor, perRow, retained } from '../../../evaluate/metrics';
 import { predict, type Scores } from '../../../evaluate/predict';
-import { allOf, spread } from '../../../evaluate/samples';
-import { machineMemory } from '../../../compute/machine';
+import { spread } from '../../../evaluate/samples';
 import { Preparations } from '../../../methods/merge/prepare';
 import { mergeValues } from '../../../methods/merge/tasks';
 import type { Tuning } from '../../../protocol/accuracy';
@@ -16,8 +17,8 @@ import { ProgressMeter } from '../../../protocol/progress';
 import type { MergeStep } from '../../../protocol/recipe';
 import { predictorOf } from '../../running/runnable';
 import type { MergedTensor } from '../lineup';
-import { planMerge, type MergePlan } from '../plan';
 import { orderOf } from '../order';
+import { planMerge, type MergePlan } from '../plan';
 import type { Trial } from './trials';
 
 const MOST_EXPERT_COUNTS = 5;

@@ -2,7 +2,7 @@
 import type { Destination } from '../../../checkpoint/staging';
 import type { Checkpoint } from '../../../checkpoint/types';
 import { elementCount } from '../../../compute/dtypes';
-import { sum } from '../../../compute/spans';
+import { sum } from '../../../compute/numbers';
 import { canBuild } from '../../../graph/families';
 import { layersByName } from '../../../methods/model/layers';
 import type { Layer } from '../../../methods/model/types';

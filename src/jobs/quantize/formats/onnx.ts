@@ -4,7 +4,7 @@ import { storedBytes } from '../../../checkpoint/layout';
 import { ONNX_FILE } from '../../../checkpoint/locate';
 import { ONNX_DTYPES } from '../../../checkpoint/onnx/skeleton';
 import type { Dtype } from '../../../compute/dtypes';
-import { sum } from '../../../compute/spans';
+import { sum } from '../../../compute/numbers';
 import { GraphBuilder } from '../../../graph/builder';
 import { layOutGraph } from '../../../graph/export';
 import { serializeGraph } from '../../../graph/serialize';

@@ -1,6 +1,6 @@
 // Which tensors hold a layer in an ONNX file.
 import { elementCount, type Dtype } from '../../../compute/dtypes';
-import { clamp } from '../../../compute/spans';
+import { clamp } from '../../../compute/numbers';
 import { productsOf } from '../../../methods/model/layers';
 import { widthOf } from '../../../methods/model/layout';
 import type { Layer } from '../../../methods/model/types';

@@ -4,7 +4,7 @@ import { QUANTIZATION_CONFIG_KEY } from '../../../checkpoint/manifest';
 import { layOutSafetensors, layOutShards } from '../../../checkpoint/safetensors/write';
 import type { Checkpoint, TensorShape } from '../../../checkpoint/types';
 import type { Dtype } from '../../../compute/dtypes';
-import { sum } from '../../../compute/spans';
+import { sum } from '../../../compute/numbers';
 import { bytesOf } from '../../../graph/elementTypes';
 import { widthOf } from '../../../methods/model/layout';
 import type { Layer, Model } from '../../../methods/model/types';
@@ -28,7 +28,7 @@ function headerBytes(tensors: TensorShape[]): number {
   );
 }
 
-export function dtypeOf({ byName }: Checkpoint, { name }: Layer): Dtype {
+function dtypeOf({ byName }: Checkpoint, { name }: Layer): Dtype {
   const dtype = byName.get(name)?.dtype;
   return dtype === 'F16' || dtype === 'BF16' || dtype === 'F64' ? dtype : 'F32';
 }

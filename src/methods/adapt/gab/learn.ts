@@ -105,7 +105,7 @@ function train(
 }
 
 /** A checkpoint's logits have any offset. This one puts the extra class's 0 amid the real and the artificial. */
-export function shiftFor(pairs: Pair[]): number {
+function shiftFor(pairs: Pair[]): number {
   return -median(pairs.flatMap(({ real, artificial }) => [real.logSumExp, artificial.logSumExp]));
 }
 

@@ -70,7 +70,7 @@ async function poolOf(assignment: Assignment, parameters: GabParameters): Promis
   return mixed({ data, indices: spread(indices, most) }, assignment.seed);
 }
 
-export function nudgeFor(
+function nudgeFor(
   rows: Row[],
   parameters: Pick<GabParameters, 'radius' | 'reach' | 'alpha'>,
 ): Nudge {

@@ -1,5 +1,6 @@
 // For inputs of two numbers: the boundary, drawn among the real and the artificial points.
-import { allOf, spread } from '../../../evaluate/samples';
+import { allOf } from '../../../compute/numbers';
+import { spread } from '../../../evaluate/samples';
 import type { Weights } from '../../../graph/types';
 import type { CurveChart } from '../../../protocol/charts';
 import type { Points } from '../../charts';

@@ -1,9 +1,9 @@
 // The boundary probe: each input's artificial sample, and what the model makes of both.
 import type { Context } from '../../../compute/context';
+import { allOf, sum } from '../../../compute/numbers';
 import { randomFrom, seedFor } from '../../../compute/random';
-import { split, sum, whole } from '../../../compute/spans';
+import { split, whole } from '../../../compute/spans';
 import { fixedSize } from '../../../data/tensors';
-import { allOf } from '../../../evaluate/samples';
 import { floatTensor } from '../../../graph/builder';
 import type { Graph, HostTensor, Value, Weights } from '../../../graph/types';
 import type { Deliverable } from '../../learning';
@@ -30,7 +30,7 @@ export interface Prober {
   context: Context;
 }
 
-export const SAMPLES_KIND = 'boundary-samples';
+const SAMPLES_KIND = 'boundary-samples';
 
 /** A model with a fixed batch size gets the last row again as filler. */
 export function inBatches(

@@ -2,10 +2,10 @@
 import { groupBy } from '../../../analysis/modules';
 import type { Context } from '../../../compute/context';
 import { elementCount } from '../../../compute/dtypes';
+import { allOf, joined } from '../../../compute/numbers';
 import { pause } from '../../../compute/pause';
 import type { Examples } from '../../../data/batches';
 import { IGNORED } from '../../../data/types';
-import { allOf } from '../../../evaluate/samples';
 import { floatTensor } from '../../../graph/builder';
 import type { HostTensor } from '../../../graph/types';
 
@@ -64,10 +64,7 @@ export function classesIn(rows: Row[]): number {
 }
 
 export function stacked(rows: Pick<Row, 'values' | 'shape'>[]): HostTensor {
-  const [{ shape, values: first }] = rows;
-  const values = new Float32Array(rows.length * first.length);
-  rows.forEach((row, at) => values.set(row.values, at * first.length));
-  return floatTensor(values, [rows.length, ...shape]);
+  return floatTensor(joined(rows.map(({ values }) => values)), [rows.length, ...rows[0].shape]);
 }
 
 export function drawn(rows: Row[], count: number, random: () => number): Row[] {

@@ -1,6 +1,7 @@
 import type { Context } from '../../../compute/context';
 import { innerProduct, multiply, rowOf, symmetricEigen } from '../../../compute/linalg';
-import { allOf, spread } from '../../../evaluate/samples';
+import { allOf } from '../../../compute/numbers';
+import { spread } from '../../../evaluate/samples';
 import type { BarChart, Chart, CurveChart } from '../../../protocol/charts';
 import { thinned } from '../../../train/meter';
 import { heatmap, inGroup } from '../../charts';

@@ -1,7 +1,7 @@
 // What shows whether a translator does more than add a constant.
 import type { Context } from '../../../compute/context';
 import { innerProduct } from '../../../compute/linalg';
-import { sum } from '../../../compute/spans';
+import { sum } from '../../../compute/numbers';
 import { spread } from '../../../evaluate/samples';
 import { accuracyOf } from '../../training/labels';
 import { cut, meanOf, plus, type Pair, type Size } from './packing';

@@ -1,6 +1,6 @@
 // The work of whoever holds the large model and the public data: steps 1 to 6.
 import { elementCount } from '../../../compute/dtypes';
-import { sum } from '../../../compute/spans';
+import { sum } from '../../../compute/numbers';
 import { spread } from '../../../evaluate/samples';
 import type { Chart } from '../../../protocol/charts';
 import { formatList, plural } from '../../../protocol/format';

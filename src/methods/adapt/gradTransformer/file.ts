@@ -3,7 +3,7 @@ import { join } from 'node:path';
 import { isFile, isRecord } from '../../../checkpoint/files';
 import { openPart, PARTS_FOLDER, type Part } from '../../../checkpoint/parts';
 import { elementCount } from '../../../compute/dtypes';
-import { allOf } from '../../../evaluate/samples';
+import { allOf } from '../../../compute/numbers';
 import { InputError } from '../../../protocol/errors';
 import type { ParameterValues } from '../../../protocol/methods';
 import { entriesOf, type Deliverable } from '../../learning';

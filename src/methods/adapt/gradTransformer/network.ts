@@ -1,9 +1,9 @@
 // Steps 4, 5 and 8: the encoder-decoder transformer between its linear layers.
 import type { Context } from '../../../compute/context';
 import { elementCount } from '../../../compute/dtypes';
+import { allOf, joined } from '../../../compute/numbers';
 import { pause } from '../../../compute/pause';
 import { gaussians, randomFrom, seedFor } from '../../../compute/random';
-import { allOf } from '../../../evaluate/samples';
 import { attend, splitHeads } from '../../../graph/blocks/attention';
 import { floatTensor, GraphBuilder } from '../../../graph/builder';
 import type { Session } from '../../../graph/session';
@@ -153,10 +153,7 @@ export function blockError(
 }
 
 export function stacked(rows: Float32Array[]): HostTensor {
-  const [{ length }] = rows;
-  const data = new Float32Array(rows.length * length);
-  rows.forEach((row, at) => data.set(row, at * length));
-  return floatTensor(data, [rows.length, length]);
+  return floatTensor(joined(rows), [rows.length, rows[0].length]);
 }
 
 /** Eq. 11: block after block, each prediction being the decoder's next input. `weights` are those not bound. */

@@ -2,8 +2,9 @@
 import type { Context } from '../../../compute/context';
 import { elementCount } from '../../../compute/dtypes';
 import { addScaled, matrixOf, multiplyAdd } from '../../../compute/linalg';
+import { sum } from '../../../compute/numbers';
 import { randomFrom, seedFor } from '../../../compute/random';
-import { sum, type Span } from '../../../compute/spans';
+import type { Span } from '../../../compute/spans';
 import type { Weights } from '../../../graph/types';
 import { InputError } from '../../../protocol/errors';
 import { formatList } from '../../../protocol/format';

@@ -9,7 +9,7 @@ import {
   stackRows,
   type Matrix,
 } from '../../../compute/linalg';
-import { sum } from '../../../compute/spans';
+import { sum } from '../../../compute/numbers';
 import { meanOf, plus, type Pair } from './packing';
 
 export function centredRows(rows: Float32Array[], mean: Float32Array): Matrix {

@@ -1,7 +1,7 @@
 // Steps 1 and 2: fine-tunes of both models on each subset, whose updates are paired.
+import { allOf, sum } from '../../../compute/numbers';
 import { randomFrom, seedFor } from '../../../compute/random';
-import { split, sum, whole } from '../../../compute/spans';
-import { allOf } from '../../../evaluate/samples';
+import { split, whole } from '../../../compute/spans';
 import { entriesOf, type Stage } from '../../learning';
 import type { Pair, Size } from './packing';
 import { withTuner, type Side, type Workshop } from './side';

@@ -1,13 +1,13 @@
 // The public data: a data set for each task, and the subsets that are drawn from them.
 import { basename, join } from 'node:path';
 import { statIfPresent } from '../../../checkpoint/files';
+import { allOf } from '../../../compute/numbers';
 import { randomFrom, seedFor, shuffled } from '../../../compute/random';
 import { batchesOf, mixed, type Examples } from '../../../data/batches';
 import { PICTURE_NAME } from '../../../data/images/decode';
 import { namesIn } from '../../../data/images/files';
 import { IDX_NAME } from '../../../data/images/idx';
 import type { Batch, Dataset } from '../../../data/types';
-import { allOf } from '../../../evaluate/samples';
 import { InputError } from '../../../protocol/errors';
 import { plural } from '../../../protocol/format';
 import { parameterError } from '../../parameters';

@@ -1,9 +1,10 @@
 // Step 6: Adam on the transformer, keeping the epoch that generates the validation pairs best.
 import type { Context } from '../../../compute/context';
 import { innerProduct } from '../../../compute/linalg';
+import { sum } from '../../../compute/numbers';
 import { pause } from '../../../compute/pause';
 import { shuffled } from '../../../compute/random';
-import { split, sum, whole } from '../../../compute/spans';
+import { split, whole } from '../../../compute/spans';
 import { Session } from '../../../graph/session';
 import type { Graph, Weights } from '../../../graph/types';
 import { DivergedError } from '../../../train/descent';

@@ -1,7 +1,7 @@
 import type { Context } from '../../../compute/context';
 import { elementCount } from '../../../compute/dtypes';
+import { allOf } from '../../../compute/numbers';
 import { gaussians, randomFrom, seedFor } from '../../../compute/random';
-import { allOf } from '../../../evaluate/samples';
 import { decode, expectation, groundOf, reshaped, type Vae } from '../../../evaluate/vae/halves';
 import { floatTensor, GraphBuilder } from '../../../graph/builder';
 import type { Value, Weights } from '../../../graph/types';

@@ -1,5 +1,5 @@
 import { elementCount } from '../../../compute/dtypes';
-import { sum } from '../../../compute/spans';
+import { sum } from '../../../compute/numbers';
 import { batchesOf, mixed, type Examples } from '../../../data/batches';
 import { exampleShapeOf, hasGaps, observationsOf } from '../../../data/observations';
 import { spread } from '../../../evaluate/samples';

@@ -1,10 +1,9 @@
 // The course of a distillation on made images: rounds in resumable legs, and a check after each leg.
 import type { Context } from '../../../compute/context';
 import { elementCount } from '../../../compute/dtypes';
+import { allOf, sum } from '../../../compute/numbers';
 import { pause } from '../../../compute/pause';
 import { seedFor } from '../../../compute/random';
-import { sum } from '../../../compute/spans';
-import { allOf } from '../../../evaluate/samples';
 import type { HostTensor } from '../../../graph/types';
 import type { Chart } from '../../../protocol/charts';
 import { formatPercent, plural } from '../../../protocol/format';

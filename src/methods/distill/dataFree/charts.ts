@@ -1,6 +1,5 @@
 // What both distillations on made images draw.
-import { sum } from '../../../compute/spans';
-import { allOf } from '../../../evaluate/samples';
+import { allOf, sum } from '../../../compute/numbers';
 import type { Axis, CurveChart, HeatmapChart } from '../../../protocol/charts';
 import { heatmap } from '../../charts';
 import type { Check, Lines } from './log';

@@ -68,7 +68,7 @@ export function smallBody(
 }
 
 /** Adds layers one after another, and keeps track of their shape and their work. */
-export class Stack {
+class Stack {
   multiplications = 0;
 
   /** `shape` is that of one example in `value`. */

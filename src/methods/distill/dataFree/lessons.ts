@@ -1,8 +1,8 @@
 // Batches of made images: joined, cut, kept in a ledger and compared.
 import { elementCount } from '../../../compute/dtypes';
+import { joined } from '../../../compute/numbers';
 import { floatTensor } from '../../../graph/builder';
 import type { HostTensor } from '../../../graph/types';
-import { joined } from '../../quantize/learned/synthesis/album';
 import { answersOf } from '../../training/labels';
 import type { Ledger } from '../../training/ledger';
 import type { Pair } from './pair';

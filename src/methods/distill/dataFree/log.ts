@@ -1,6 +1,6 @@
 // What is noted while the student learns, thinned as it comes so that long runs stay small.
 import { groupBy } from '../../../analysis/modules';
-import { sum } from '../../../compute/spans';
+import { sum } from '../../../compute/numbers';
 
 /** What was found after a leg. */
 export interface Check {

@@ -1,7 +1,7 @@
 // A teacher and a student that images can be made for, and what their steps take.
 import type { Context } from '../../../compute/context';
 import { elementCount } from '../../../compute/dtypes';
-import { sum } from '../../../compute/spans';
+import { sum } from '../../../compute/numbers';
 import { fixedSize } from '../../../data/tensors';
 import { differentiable } from '../../../graph/autodiff';
 import { floatTensor } from '../../../graph/builder';
@@ -11,10 +11,9 @@ import { formatShape } from '../../../protocol/format';
 import { total } from '../../../train/losses';
 import { gradientGraph } from '../../../train/slopes';
 import { parameterError } from '../../parameters';
-import { normsOf } from '../../quantize/learned/synthesis/applicable';
 import type { Assignment } from '../../rework';
 import { trainsNorms } from '../../training/fineTuning';
-import { imageOf, takesImages } from '../../training/images';
+import { imageOf, normsOf, takesImages } from '../../training/images';
 import { logitsOf } from '../../training/labels';
 import { PER_STEP, Profile } from '../../training/profile';
 import type { Trainee } from '../../training/trainee';

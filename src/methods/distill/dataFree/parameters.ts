@@ -1,7 +1,6 @@
 // The parameters of every distillation that makes its own images.
 import type { ParameterSpec } from '../../../protocol/methods';
-import { choice, count, positive } from '../../learning';
-import { IMAGE_SIZE } from '../../quantize/learned/genie/parameters';
+import { choice, count, IMAGE_SIZE, positive } from '../../learning';
 import type { Enrolment } from '../parameters';
 
 export interface DataFreeParameters extends Enrolment {

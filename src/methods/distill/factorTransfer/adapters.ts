@@ -1,7 +1,7 @@
 // The paraphraser and the translator: short stacks of convolutions that keep height and width.
 import { elementCount } from '../../../compute/dtypes';
+import { sum } from '../../../compute/numbers';
 import { randomFrom, seedFor } from '../../../compute/random';
-import { sum } from '../../../compute/spans';
 import { GraphBuilder } from '../../../graph/builder';
 import type { Value, Weights } from '../../../graph/types';
 import type { Loaded } from '../../training/fineTuning';

@@ -1,5 +1,4 @@
-import { sum } from '../../../compute/spans';
-import { allOf } from '../../../evaluate/samples';
+import { allOf, sum } from '../../../compute/numbers';
 import type { HostTensor } from '../../../graph/types';
 import type { Chart } from '../../../protocol/charts';
 import { heatmap, inGroup, lossChart, type Points } from '../../charts';

@@ -1,7 +1,7 @@
 // Checks the pair and its taps, counts the work, and runs the trainings in their order.
 import type { Context } from '../../../compute/context';
 import { elementCount } from '../../../compute/dtypes';
-import { sum } from '../../../compute/spans';
+import { sum } from '../../../compute/numbers';
 import type { Batch } from '../../../data/types';
 import { formatShape, plural } from '../../../protocol/format';
 import { LossMeter } from '../../../train/meter';

@@ -1,4 +1,4 @@
-import { sum } from '../../../compute/spans';
+import { sum } from '../../../compute/numbers';
 import { realRows } from '../../../data/batches';
 import type { Batch } from '../../../data/types';
 import { floatTensor } from '../../../graph/builder';

@@ -1,8 +1,8 @@
 // MAD's generator: latents, with a class's embedding if it is conditional, to pixels between 0 and 1.
 import { elementCount } from '../../../compute/dtypes';
+import { allOf } from '../../../compute/numbers';
 import { gaussians } from '../../../compute/random';
 import { readPreprocessor } from '../../../data/images/preprocessor';
-import { allOf } from '../../../evaluate/samples';
 import { floatTensor, intTensor, type GraphBuilder } from '../../../graph/builder';
 import type { HostTensor, Value } from '../../../graph/types';
 import { cropped } from '../../../train/generator';

@@ -1,5 +1,5 @@
 // What Retain while Acquiring draws.
-import { sum } from '../../../compute/spans';
+import { sum } from '../../../compute/numbers';
 import { spread } from '../../../evaluate/samples';
 import type { HostTensor } from '../../../graph/types';
 import type { Chart, CurveChart } from '../../../protocol/charts';

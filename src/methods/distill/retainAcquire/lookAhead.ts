@@ -1,5 +1,5 @@
 // The student's gradient: for the new images, for the old, and for the old after a trial step on the new.
-import { sum } from '../../../compute/spans';
+import { dot, sum } from '../../../compute/numbers';
 import type { Weights } from '../../../graph/types';
 import type { Gradient } from '../dataFree/learner';
 import type { Mode } from './index';
@@ -17,12 +17,6 @@ export function moved(weights: Weights, by: number, direction: Weights): Weights
     result.set(name, own);
   }
   return result;
-}
-
-function dot(left: Float32Array, right: Float32Array): number {
-  let total = 0;
-  for (let at = 0; at < left.length; at++) total += left[at] * right[at];
-  return total;
 }
 
 /** Over these tensors together. It is 0 where either has no length. */

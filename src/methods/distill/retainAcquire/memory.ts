@@ -1,5 +1,5 @@
 // A ring of old batches, each with the teacher's logits.
-import { allOf } from '../../../evaluate/samples';
+import { allOf } from '../../../compute/numbers';
 import type { Ledger } from '../../training/ledger';
 import { Shelf } from '../dataFree/lessons';
 import type { Pair } from '../dataFree/pair';

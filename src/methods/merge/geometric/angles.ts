@@ -1,6 +1,6 @@
 // The angles between a method's inputs, as findings and as a map.
 import { LayerGrid } from '../../../analysis/layerGrid';
-import { sum } from '../../../compute/spans';
+import { sum } from '../../../compute/numbers';
 import type { HeatmapChart } from '../../../protocol/charts';
 import type { ExaminedTensor } from '../define';
 import type { Gram } from './gram';

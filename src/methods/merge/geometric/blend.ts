@@ -2,7 +2,8 @@
 // all inputs share then comes through exactly whenever the coefficients sum to 1.
 import { kernels, type Pointer } from '../../../compute/kernels';
 import { allocateVector, floatsAt, padded } from '../../../compute/memory';
-import { sum, type Span } from '../../../compute/spans';
+import { sum } from '../../../compute/numbers';
+import type { Span } from '../../../compute/spans';
 import { geometry } from './kernels';
 import type { Grouping } from './measure';
 

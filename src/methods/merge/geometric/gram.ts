@@ -1,4 +1,4 @@
-import { clamp, sum } from '../../../compute/spans';
+import { clamp, sum } from '../../../compute/numbers';
 
 export function listOf<Item>(length: number, itemAt: (index: number) => Item): Item[] {
   const list: Item[] = [];

@@ -1,4 +1,4 @@
-import { clamp, sum } from '../../../compute/spans';
+import { clamp, sum } from '../../../compute/numbers';
 import { formatList, plural } from '../../../protocol/format';
 import { angleMap, findingMap, meanAngle } from './angles';
 import { listOf } from './gram';

@@ -1,5 +1,5 @@
 // Nash bargaining between experts: the step whose gains have the largest product.
-import { sum } from '../../../compute/spans';
+import { dot, sum } from '../../../compute/numbers';
 import { listOf, type Gram } from './gram';
 
 const TOLERANCE = 1e-8;
@@ -14,12 +14,6 @@ export interface Bargain {
   weights: number[];
   /** How many experts took part. */
   parties: number;
-}
-
-function dot(left: number[], right: number[]): number {
-  let total = 0;
-  for (let at = 0; at < left.length; at++) total += left[at] * right[at];
-  return total;
 }
 
 /** Coordinate descent on b'Cb / 2 - sum(log b), which has no minimum without an agreement. */

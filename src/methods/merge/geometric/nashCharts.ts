@@ -1,5 +1,5 @@
 // Pictures of bargains, for merged fine-tunes and for the experts of one model alike.
-import { sum } from '../../../compute/spans';
+import { sum } from '../../../compute/numbers';
 import type { BarChart, Chart, CurveChart, HeatmapChart } from '../../../protocol/charts';
 import { Gram, listOf } from './gram';
 

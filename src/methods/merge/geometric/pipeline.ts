@@ -1,7 +1,7 @@
 // What the geometric methods share: a pass for the Gram matrix of the inputs, coefficients that
 // follow from that matrix alone, and a weighted sum.
 import { floatsAt } from '../../../compute/memory';
-import { sum } from '../../../compute/spans';
+import { sum } from '../../../compute/numbers';
 import type { Findings } from '../../../protocol/merge';
 import { defineMerge, type MergeMethod, type TensorFacts, type TensorPass } from '../define';
 import { allocateGroupFactors, blend, blendGroups, setGroup, type GroupFactors } from './blend';

@@ -1,5 +1,5 @@
 // Interpolation along the arc between two vectors.
-import { clamp } from '../../../compute/spans';
+import { clamp } from '../../../compute/numbers';
 import { WEIGHT } from '../define';
 import { angleMap, meanAngle } from './angles';
 import type { Gram } from './gram';

@@ -1,5 +1,5 @@
 // Means of directions on the unit sphere, scaled back to the inputs' mean length.
-import { clamp, sum } from '../../../compute/spans';
+import { clamp, sum } from '../../../compute/numbers';
 import { parameterError } from '../../parameters';
 import { WEIGHT } from '../define';
 import { cancelsOut } from '../weighting';

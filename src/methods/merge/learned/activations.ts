@@ -1,13 +1,13 @@
 // Captures what a model computes on examples, a stretch of its graph at a time.
 import type { Context } from '../../../compute/context';
 import { GramAccumulator, innerProduct, scaleInPlace, type Matrix } from '../../../compute/linalg';
-import { sum } from '../../../compute/spans';
+import { sum } from '../../../compute/numbers';
+import { batchesOf, batchSize } from '../../../data/batches';
 import type { Batch } from '../../../data/types';
 import { blaming } from '../../../graph/session';
 import { Stepper, type Visit } from '../../../graph/stepper';
 import type { Feeds, Graph, Value, Weights } from '../../../graph/types';
 import { InputError } from '../../../protocol/errors';
-import { batchesOf, batchSize } from '../../../data/batches';
 import { examplesOf } from './examples';
 import { inputRows, layersOf, type Layer } from './layers';
 import type { Expert } from './lesson';

@@ -1,11 +1,10 @@
 // The examples of an expert that a method learns from.
 import { randomFrom, reshuffled, seedFor } from '../../../compute/random';
-import { batchesOf, mixed, type Examples } from '../../../data/batches';
+import { batchesOf, checkEnough, mixed, type Examples } from '../../../data/batches';
 import { spread } from '../../../evaluate/samples';
 import type { GraphBuilder } from '../../../graph/builder';
 import type { Feeds, Value } from '../../../graph/types';
 import { InputError } from '../../../protocol/errors';
-import { plural } from '../../../protocol/format';
 import { crossEntropy, labelTensor } from '../../../train/losses';
 import type { Expert } from './lesson';
 
@@ -16,13 +15,8 @@ export function examplesOf({ name, path, examples }: Expert, wanted: number, lea
   const { data, indices } = examples;
   if (wanted < least)
     throw new InputError('Parameter "samples"', `It is ${wanted}.`, `Give at least ${least}.`);
-  if (indices.length >= least) return { data, indices: spread(indices, wanted) };
-  const cause = indices.length < data.size ? ' once half are kept for the test' : '';
-  throw new InputError(
-    data.path,
-    `It gives ${name} ${plural(indices.length, 'example')} to learn from${cause}, and the method needs at least ${least}.`,
-    'Give more examples.',
-  );
+  checkEnough(examples, least, name);
+  return { data, indices: spread(indices, wanted) };
 }
 
 const HELD_OUT_EVERY = 5;

@@ -1,7 +1,7 @@
 // Fits one block to targets, by learning how far each weight goes along some directions.
 import type { Context } from '../../../compute/context';
 import { addScaled } from '../../../compute/linalg';
-import { sum } from '../../../compute/spans';
+import { sum } from '../../../compute/numbers';
 import { GraphBuilder } from '../../../graph/builder';
 import { addCopy, snapshotOf } from '../../../graph/copies';
 import { withPorts, type Block } from '../../../graph/cutting';

@@ -14,7 +14,7 @@ import {
   zeros,
   type Matrix,
 } from '../../../compute/linalg';
-import { sum } from '../../../compute/spans';
+import { sum } from '../../../compute/numbers';
 import { formatList, formatNumber } from '../../../protocol/format';
 import type { Findings } from '../../../protocol/merge';
 import { parameterError } from '../../parameters';

@@ -17,8 +17,8 @@ import {
   type AnyMatrix,
   type Matrix,
 } from '../../../compute/linalg';
+import { sum } from '../../../compute/numbers';
 import { pause } from '../../../compute/pause';
-import { sum } from '../../../compute/spans';
 
 /** Added to every divisor, and inside every logarithm. */
 export const TINY = 1e-12;

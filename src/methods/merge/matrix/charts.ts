@@ -1,7 +1,7 @@
 // The pictures of the matrix methods, from what they found in each matrix.
 import { LayerGrid } from '../../../analysis/layerGrid';
 import { withoutCommonPrefix } from '../../../analysis/modules';
-import { sum } from '../../../compute/spans';
+import { sum } from '../../../compute/numbers';
 import type { Chart, CurveChart, HeatmapChart } from '../../../protocol/charts';
 import type { ExaminedTensor } from '../define';
 import { TINY } from './aceSolver';

@@ -16,7 +16,7 @@ import {
   zeros,
   type Matrix,
 } from '../../../compute/linalg';
-import { sum } from '../../../compute/spans';
+import { sum } from '../../../compute/numbers';
 import type { Findings } from '../../../protocol/merge';
 import { LAMBDA } from '../define';
 import { tsvCharts } from './charts';

@@ -1,7 +1,7 @@
 // Sparsifiers that keep a range of each tensor's magnitudes.
 import { kernels } from '../../../compute/kernels';
 import { padded } from '../../../compute/memory';
-import { clamp } from '../../../compute/spans';
+import { clamp } from '../../../compute/numbers';
 import { sparseKernels } from '../../../compute/sparseKernels';
 import { findCuts, findLateCuts, trimChunk, type Cut } from '../../../compute/topK';
 import { densityParameter } from './density';

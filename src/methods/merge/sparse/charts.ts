@@ -1,4 +1,4 @@
-import { sum } from '../../../compute/spans';
+import { sum } from '../../../compute/numbers';
 import type { BarChart } from '../../../protocol/charts';
 import type { ExaminedTensor } from '../define';
 

@@ -2,7 +2,8 @@
 import { LARGEST_FLOAT32 } from '../../../compute/dtypes';
 import type { Pointer } from '../../../compute/kernels';
 import { CHUNK } from '../../../compute/memory';
-import { clamp, split, sum, whole, type Span } from '../../../compute/spans';
+import { clamp, sum } from '../../../compute/numbers';
+import { split, whole, type Span } from '../../../compute/spans';
 import { sparseKernels } from '../../../compute/sparseKernels';
 import type { TensorPass } from '../define';
 

@@ -1,7 +1,8 @@
 // The task-vector pipeline: sparsify each change, rescale it, weigh it, elect a sign and add up.
 import { kernels, type Pointer } from '../../../compute/kernels';
 import { CHUNK, padded, vectorOf, withScratch } from '../../../compute/memory';
-import { addInto, split, sum, whole, type Span } from '../../../compute/spans';
+import { addInto, sum } from '../../../compute/numbers';
+import { split, whole, type Span } from '../../../compute/spans';
 import { sparseKernels } from '../../../compute/sparseKernels';
 import { InputError } from '../../../protocol/errors';
 import type { MethodInfo, ParameterSpec } from '../../../protocol/methods';

@@ -1,6 +1,7 @@
 import { LayerGrid } from '../../../analysis/layerGrid';
 import { allocateVector, allocateZeroed, CHUNK, doublesAt, padded } from '../../../compute/memory';
-import { split, sum, whole } from '../../../compute/spans';
+import { sum } from '../../../compute/numbers';
+import { split, whole } from '../../../compute/spans';
 import { sparseKernels } from '../../../compute/sparseKernels';
 import type { Chart } from '../../../protocol/charts';
 import type { MethodInfo, ParameterSpec } from '../../../protocol/methods';

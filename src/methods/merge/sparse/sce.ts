@@ -1,7 +1,8 @@
 import { LayerGrid } from '../../../analysis/layerGrid';
 import { kernels, type Pointer } from '../../../compute/kernels';
 import { allocateVector, CHUNK, padded, vectorOf, type Rows } from '../../../compute/memory';
-import { addInto, split, sum, whole, type Span } from '../../../compute/spans';
+import { addInto, sum } from '../../../compute/numbers';
+import { split, whole, type Span } from '../../../compute/spans';
 import { sparseKernels } from '../../../compute/sparseKernels';
 import { findCuts, trimChunk, type Cut } from '../../../compute/topK';
 import { defineMerge, type TensorPass } from '../define';

@@ -9,7 +9,7 @@ import {
 } from '../../../checkpoint/narrowing';
 import type { Context } from '../../../compute/context';
 import { elementCount } from '../../../compute/dtypes';
-import { allOf } from '../../../evaluate/samples';
+import { allOf } from '../../../compute/numbers';
 import { floatOf } from '../../../graph/attributes';
 import { floatTensor, GraphBuilder } from '../../../graph/builder';
 import type { Graph, Node, Value, Weights } from '../../../graph/types';
@@ -59,10 +59,6 @@ function forEachAlong(
 ): void {
   const [count, inner] = [shape, shape.slice(axis + 1)].map(elementCount);
   for (let at = 0; at < count; at++) visit(at, Math.floor(at / inner) % shape[axis]);
-}
-
-export function firstChannels(widths: Widths): Kept {
-  return new Map([...widths].map(([group, width]) => [group, allOf(width)]));
 }
 
 export class Channels {

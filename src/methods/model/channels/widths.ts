@@ -1,5 +1,5 @@
 // How many channels each group keeps.
-import { clamp } from '../../../compute/spans';
+import { clamp } from '../../../compute/numbers';
 import type { Value } from '../../../graph/types';
 import { formatPercent } from '../../../protocol/format';
 import type { ParameterSpec } from '../../../protocol/methods';
@@ -88,7 +88,7 @@ export function widthsWithin(
 }
 
 /** Widens whichever group has lost most, for as long as one can be within so many multiply-adds. */
-export function filledUp(
+function filledUp(
   channels: Channels,
   given: Widths,
   budget: number,

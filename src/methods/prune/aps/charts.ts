@@ -1,4 +1,5 @@
-import { allOf, spread } from '../../../evaluate/samples';
+import { allOf } from '../../../compute/numbers';
+import { spread } from '../../../evaluate/samples';
 import type { Chart, CurveChart } from '../../../protocol/charts';
 import { heatmap, lossChart, type Points } from '../../charts';
 import type { Finals } from './finals';

@@ -1,5 +1,5 @@
 // The policy that draws widths: one softmax for each dimension, trained by policy gradient.
-import { sum } from '../../../compute/spans';
+import { sum } from '../../../compute/numbers';
 import type { Update } from '../../../train/optimisers';
 import type { Ledger } from '../../training/ledger';
 import type { ApsParameters } from './index';

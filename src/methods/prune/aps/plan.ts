@@ -1,6 +1,6 @@
 import { elementCount } from '../../../compute/dtypes';
+import { sum } from '../../../compute/numbers';
 import { randomFrom, seedFor } from '../../../compute/random';
-import { sum } from '../../../compute/spans';
 import type { Batch } from '../../../data/types';
 import { formatPercent, plural } from '../../../protocol/format';
 import { LossMeter } from '../../../train/meter';

@@ -1,8 +1,9 @@
 // The warm-up, and the search in which the pool, the controller and the sharing all move.
 import type { Context } from '../../../compute/context';
+import { sum } from '../../../compute/numbers';
 import { pause } from '../../../compute/pause';
 import { reshuffled, seedFor } from '../../../compute/random';
-import { sum, type Span } from '../../../compute/spans';
+import type { Span } from '../../../compute/spans';
 import type { Batch } from '../../../data/types';
 import { differentiable } from '../../../graph/autodiff';
 import { Session } from '../../../graph/session';

@@ -8,8 +8,8 @@ import {
   rowOf,
   type Matrix,
 } from '../../../compute/linalg';
+import { sum } from '../../../compute/numbers';
 import { gaussians } from '../../../compute/random';
-import { sum } from '../../../compute/spans';
 
 /** The columns of P^1 to P^A, one candidate after the other, each stored as a row. */
 export interface Bases {

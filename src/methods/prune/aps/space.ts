@@ -1,5 +1,5 @@
 // The networks to choose from: a few widths for each group of channels.
-import { allOf } from '../../../evaluate/samples';
+import { allOf } from '../../../compute/numbers';
 import { InputError } from '../../../protocol/errors';
 import { formatPercent } from '../../../protocol/format';
 import type { ChannelGroup, Channels, Widths } from '../../model/channels';

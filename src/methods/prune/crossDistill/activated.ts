@@ -1,6 +1,6 @@
 // SCD's loss where an activation follows the layer, so that each step has to run the examples.
 import type { Context } from '../../../compute/context';
-import { sum } from '../../../compute/spans';
+import { sum } from '../../../compute/numbers';
 import { realRows, rowWeights } from '../../../data/batches';
 import type { Objective } from '../../../graph/autodiff';
 import { blockBetween, withPorts } from '../../../graph/cutting';

@@ -1,5 +1,5 @@
 // Prunes with each variant that is asked for, and keeps the one that is nearest the original on held-out examples.
-import { sum } from '../../../compute/spans';
+import { sum } from '../../../compute/numbers';
 import type { Batch } from '../../../data/types';
 import { spread } from '../../../evaluate/samples';
 import { formatList, plural } from '../../../protocol/format';

@@ -13,10 +13,9 @@ import {
   zeros,
   type Matrix,
 } from '../../../compute/linalg';
-import { sum } from '../../../compute/spans';
+import { allOf, sum } from '../../../compute/numbers';
 import { rowsIn } from '../../../data/batches';
 import type { Batch } from '../../../data/types';
-import { allOf } from '../../../evaluate/samples';
 import { floatTensor, GraphBuilder } from '../../../graph/builder';
 import { Patches } from '../../../graph/patches';
 import { Session } from '../../../graph/session';

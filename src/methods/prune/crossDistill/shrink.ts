@@ -1,6 +1,6 @@
 // The step that thins a layer after each update: by single weights, or by its input channels.
 import { descendingOrder } from '../../../compute/linalg';
-import { allOf } from '../../../evaluate/samples';
+import { allOf } from '../../../compute/numbers';
 import type { ChannelGroup, Kept, Place, Widths } from '../../model/channels';
 import { maskOf, zerosAmong } from '../masks';
 

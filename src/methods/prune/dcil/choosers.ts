@@ -1,8 +1,7 @@
 // Which weights or channels the pruned path does without, chosen anew from the dense weights.
 import type { Context } from '../../../compute/context';
 import { elementCount } from '../../../compute/dtypes';
-import { sum } from '../../../compute/spans';
-import { allOf } from '../../../evaluate/samples';
+import { allOf, sum } from '../../../compute/numbers';
 import type { Value, Weights } from '../../../graph/types';
 import { Channels, type ChannelGroup, type Kept, type Widths } from '../../model/channels';
 import { budgetedStepOf, stepOf } from '../../model/channels/widths';

@@ -1,4 +1,4 @@
-import { sum } from '../../../compute/spans';
+import { sum } from '../../../compute/numbers';
 import { formatPercent } from '../../../protocol/format';
 import type { Planner } from '../../rework';
 import { valuesIn } from '../../training/trainee';

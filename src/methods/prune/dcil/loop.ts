@@ -1,7 +1,8 @@
 // Training both paths while the mask is chosen again and again.
 import type { Context } from '../../../compute/context';
+import { allOf } from '../../../compute/numbers';
 import { reshuffled } from '../../../compute/random';
-import { allOf, spread } from '../../../evaluate/samples';
+import { spread } from '../../../evaluate/samples';
 import { floatTensor } from '../../../graph/builder';
 import type { Value, Weights } from '../../../graph/types';
 import { descend } from '../../../train/descent';

@@ -1,11 +1,11 @@
 // Where the weights ended, and what other sparsities and widths would make of them.
+import { largestMagnitude } from '../../../compute/numbers';
 import { spread } from '../../../evaluate/samples';
 import type { Weights } from '../../../graph/types';
 import type { CurveChart, HeatmapChart } from '../../../protocol/charts';
 import { formatPercent } from '../../../protocol/format';
 import { heatmap, inGroup, sharesOf, type Points } from '../../charts';
 import type { Layer } from '../../model/types';
-import { largestMagnitude } from '../../quantize/learned/levels';
 import { valuesIn } from '../../training/trainee';
 import { sparsityIn } from '../dcil/choosers';
 import type { Loop, Trained } from '../dcil/loop';

@@ -1,9 +1,9 @@
 import type { Context } from '../../../compute/context';
+import { largestMagnitude } from '../../../compute/numbers';
 import type { Weights } from '../../../graph/types';
 import { formatList, formatPercent } from '../../../protocol/format';
 import { DivergedError } from '../../../train/descent';
 import type { Stage } from '../../learning';
-import { largestMagnitude } from '../../quantize/learned/levels';
 import type { Planner } from '../../rework';
 import { valuesIn } from '../../training/trainee';
 import { trainingCharts } from '../dcil/charts';

@@ -13,7 +13,7 @@ import {
   type AnyMatrix,
   type Matrix,
 } from '../../../compute/linalg';
-import { sum } from '../../../compute/spans';
+import { sum } from '../../../compute/numbers';
 import type { GptqParameters } from './index';
 
 export interface Feedback {

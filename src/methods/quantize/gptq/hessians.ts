@@ -1,6 +1,6 @@
 // XᵀX of what a layer reads: the Hessian of its squared output error, up to a factor.
 import { GramAccumulator, matrixOf, toFloat32, type Matrix } from '../../../compute/linalg';
-import { clamp } from '../../../compute/spans';
+import { clamp } from '../../../compute/numbers';
 import { intOf } from '../../../graph/attributes';
 import { movementOf, Patches } from '../../../graph/patches';
 import type { Stepper, Visit } from '../../../graph/stepper';

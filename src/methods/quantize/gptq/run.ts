@@ -1,7 +1,7 @@
 // Takes the layers as they run, each with the inputs that the layers rounded so far give it.
 import { groupBy } from '../../../analysis/modules';
 import { matrixOf } from '../../../compute/linalg';
-import { sum } from '../../../compute/spans';
+import { sum } from '../../../compute/numbers';
 import { formatList, plural } from '../../../protocol/format';
 import { ProgressMeter } from '../../../protocol/progress';
 import { productsOf } from '../../model/layers';

@@ -44,7 +44,7 @@ export interface Grid {
 
 export type Range = [low: number, high: number];
 
-export function groupSizeOf({ granularity, group_size: size }: Scheme, layout: Layout): number {
+function groupSizeOf({ granularity, group_size: size }: Scheme, layout: Layout): number {
   return granularity === 'group' ? size : widthOf(layout);
 }
 

@@ -1,5 +1,6 @@
 // Charts that several quantizations that learn draw.
-import { allOf, spread } from '../../../evaluate/samples';
+import { allOf } from '../../../compute/numbers';
+import { spread } from '../../../evaluate/samples';
 import type { BarChart, CurveChart } from '../../../protocol/charts';
 import type { Points } from '../../charts';
 import type { ActivationGrid } from '../model/types';

@@ -1,5 +1,5 @@
 // Weight quantizers that work out their own scale. Each writes whole codes around 0, and returns that scale.
-import { sum } from '../../../compute/spans';
+import { largestMagnitude, sum } from '../../../compute/numbers';
 import { nearest } from './grids';
 
 export type Coder = (weights: Float32Array, codes: Float32Array) => number;
@@ -36,13 +36,6 @@ const BINS = 4096;
 const ROUNDS = 10;
 /** In mean magnitudes: about where the best 4-bit grid for Gaussian weights ends. */
 const USUAL_REACH = 3;
-
-export function largestMagnitude(weights: Float32Array): number {
-  let largest = 0;
-  for (let at = 0; at < weights.length; at++)
-    if (Math.abs(weights[at]) > largest) largest = Math.abs(weights[at]);
-  return largest;
-}
 
 export function roundWithin(
   weights: Float32Array,

@@ -1,4 +1,5 @@
 // The activations that a method rounds, and how their grids get into the draft.
+import { scattered } from '../../../compute/numbers';
 import type { Graph, Node, Value } from '../../../graph/types';
 import { productsOf } from '../../model/layers';
 import type { Layer } from '../../model/types';
@@ -53,12 +54,10 @@ export function gridsAt(sites: Sites, grids: SiteGrids): SiteGrids {
   return new Map([...grids].filter(([value]) => sites.has(value)));
 }
 
-const GOLDEN_RATIO = (Math.sqrt(5) - 1) / 2;
-
 /** At most so many of a tensor's values, from places that follow none of its periods. */
 export function thinnedValues(values: Float32Array, most = 1 << 16): Float32Array {
   if (values.length <= most) return values;
   return new Float32Array(most).map(
-    (_, at) => values[Math.floor(((at + ((at * GOLDEN_RATIO) % 1)) * values.length) / most)],
+    (_, at) => values[Math.floor(((at + scattered(at)) * values.length) / most)],
   );
 }

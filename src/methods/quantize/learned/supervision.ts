@@ -1,5 +1,5 @@
 // Fine-tuning a draft toward what the float model gives.
-import { sum } from '../../../compute/spans';
+import { sum } from '../../../compute/numbers';
 import { type Batch } from '../../../data/types';
 import { type GraphBuilder } from '../../../graph/builder';
 import type { Feeds, HostTensor, Value } from '../../../graph/types';

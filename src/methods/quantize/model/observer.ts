@@ -5,10 +5,11 @@ import {
   allocateZeroed,
   CHUNK,
   floatsAt,
-  wordsAt,
   withScratch,
+  wordsAt,
 } from '../../../compute/memory';
-import { clamp, split, sum, whole } from '../../../compute/spans';
+import { clamp, sum } from '../../../compute/numbers';
+import { split, whole } from '../../../compute/spans';
 import type { Range } from '../grid/grid';
 import type { ActivationGrid } from './types';
 

@@ -1,4 +1,4 @@
-import { sum } from '../../../compute/spans';
+import { sum } from '../../../compute/numbers';
 import type { BarChart, CurveChart } from '../../../protocol/charts';
 
 const MOST_POINTS = 64;

@@ -1,5 +1,5 @@
 // What is known of each channel of a value without running the model, and what operators make of it.
-import { clamp } from '../../../compute/spans';
+import { clamp } from '../../../compute/numbers';
 
 export interface Interval {
   low: number;

@@ -1,8 +1,7 @@
 // Part A on plain vectors: drop the smaller of two clusters, then cover what is left.
 import type { Context } from '../../../compute/context';
+import { allOf, sum } from '../../../compute/numbers';
 import { pause } from '../../../compute/pause';
-import { sum } from '../../../compute/spans';
-import { allOf } from '../../../evaluate/samples';
 import { randomFrom } from '../../../compute/random';
 
 const STARTS = 10;

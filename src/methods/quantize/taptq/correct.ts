@@ -1,6 +1,6 @@
 // Part C: module after module, a low-rank correction for those whose largest outputs are damaged.
 import { matrixOf, type Matrix } from '../../../compute/linalg';
-import { sum } from '../../../compute/spans';
+import { sum } from '../../../compute/numbers';
 import type { Stepper } from '../../../graph/stepper';
 import type { HostTensor, Value } from '../../../graph/types';
 import { formatBytes, formatList, plural } from '../../../protocol/format';

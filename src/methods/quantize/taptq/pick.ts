@@ -1,7 +1,7 @@
 // Part A: a few typical examples stand in for the pool.
 import { matrixOf, rowOf, transpose, type Matrix } from '../../../compute/linalg';
-import { sum } from '../../../compute/spans';
-import { allOf, spread } from '../../../evaluate/samples';
+import { allOf, sum } from '../../../compute/numbers';
+import { spread } from '../../../evaluate/samples';
 import { GraphBuilder } from '../../../graph/builder';
 import { ELEMENT_TYPES } from '../../../graph/elementTypes';
 import type { Value } from '../../../graph/types';

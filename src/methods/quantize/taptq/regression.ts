@@ -12,7 +12,7 @@ import {
   type AnyMatrix,
   type Matrix,
 } from '../../../compute/linalg';
-import { sum } from '../../../compute/spans';
+import { sum } from '../../../compute/numbers';
 import type { Correction } from '../model/types';
 import type { TaptqParameters } from './parameters';
 

@@ -1,7 +1,7 @@
 // The float inputs that candidates are scored on: a bounded sample of each layer's tokens or patches.
 import { elementCount } from '../../../compute/dtypes';
 import { matrixOf, rowOf, type Matrix } from '../../../compute/linalg';
-import { largestMagnitude } from '../../../compute/linalg/matrix';
+import { largestMagnitude } from '../../../compute/numbers';
 import { intOf, intsOf, textOf } from '../../../graph/attributes';
 import type { HostTensor, Node } from '../../../graph/types';
 import { InputError } from '../../../protocol/errors';
@@ -33,7 +33,7 @@ interface Rows {
 }
 
 /** A convolution is a product with these: per output pixel, what its window holds of each channel. */
-export function patchesOf(node: Node, kernel: number[], { shape, data }: HostTensor): Rows {
+function patchesOf(node: Node, kernel: number[], { shape, data }: HostTensor): Rows {
   const [batch, channels, ...sizes] = shape;
   const mode = textOf(node, 'auto_pad') ?? 'NOTSET';
   const axes = sizes.map((size, axis) => {

@@ -1,6 +1,6 @@
 // Part B for one layer: the steps of its weights and of its input, each searched with the other fixed.
 import type { Context } from '../../../compute/context';
-import { sum } from '../../../compute/spans';
+import { sum } from '../../../compute/numbers';
 import type { GridScheme } from '../grid/band';
 import { matrixOf, readRows, type Matrix } from '../grid/bands';
 import { dequantize, fitGrid, type Grid, type Range } from '../grid/grid';

@@ -1,5 +1,5 @@
 // Finds the best of 100 candidates in few trials, if their scores rise to one peak and then fall.
-export const CANDIDATES = 100;
+const CANDIDATES = 100;
 
 /** The scores of the candidates that were tried, by their number from 1 to `CANDIDATES`. */
 export type Scores = Map<number, number>;

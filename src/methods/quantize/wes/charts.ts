@@ -1,4 +1,4 @@
-import { sum } from '../../../compute/spans';
+import { sum } from '../../../compute/numbers';
 import type { CurveChart, RangesChart } from '../../../protocol/charts';
 import type { GridScheme } from '../grid/band';
 import { overallRange } from '../grid/grid';

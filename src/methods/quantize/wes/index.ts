@@ -1,7 +1,7 @@
 // WES: one scale and zero point per layer, and a power-of-two shift per output channel.
 import { mapConcurrently, runOn } from '../../../compute/context';
 import { elementCount } from '../../../compute/dtypes';
-import { sum } from '../../../compute/spans';
+import { sum } from '../../../compute/numbers';
 import { formatList } from '../../../protocol/format';
 import { ProgressMeter } from '../../../protocol/progress';
 import { defineQuantize } from '../define';

@@ -1,6 +1,6 @@
 // Stretches each channel by a power of two, so that one grid suits them all.
 import { bytesAt, floatsAt, vectorOf, withScratch } from '../../../compute/memory';
-import { clamp } from '../../../compute/spans';
+import { clamp } from '../../../compute/numbers';
 import { defineTask } from '../../../compute/tasks';
 import { widthOf } from '../../model/layout';
 import { allocateGrid, finestScale, spanRanges, type GridScheme } from '../grid/band';
@@ -49,7 +49,7 @@ function octavesOf({ lows, highs }: Extremes): Float64Array {
  * The shifts for the widest channel's range as the target, and then for each larger target that
  * changes one. Twice the target only adds 1 to every shift, so one octave holds all there are.
  */
-export function candidateShifts(extremes: Extremes, search: boolean): Uint8Array[] {
+function candidateShifts(extremes: Extremes, search: boolean): Uint8Array[] {
   const octaves = octavesOf(extremes);
   const fractions = octaves.map((octave) => octave - Math.floor(octave));
   let thresholds = search ? [...new Set(fractions)].filter((fraction) => fraction > 0) : [];

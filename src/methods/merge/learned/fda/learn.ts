@@ -1,20 +1,20 @@
 // For each block: anchors for every expert, then the merged block trained to imitate them there.
 import { isRecord } from '../../../../checkpoint/files';
 import type { Contents, Entry, Part } from '../../../../checkpoint/parts';
+import { sum } from '../../../../compute/numbers';
 import { gaussians, randomFrom, reshuffled, seedFor } from '../../../../compute/random';
-import { sum } from '../../../../compute/spans';
 import { floatTensor } from '../../../../graph/builder';
 import { segmentsOf } from '../../../../graph/cutting';
 import type { Feeds } from '../../../../graph/types';
 import type { Chart, CurveChart } from '../../../../protocol/charts';
 import { LossMeter } from '../../../../train/meter';
+import { heatmap, inGroup } from '../../../charts';
 import { parameterError } from '../../../parameters';
 import { PER_OUTPUT, type LateReader } from '../activations';
 import { trainableBlocks, type TrainableBlock } from '../blocks';
-import { fitBlock, TARGET, type Distance, type Fitting } from '../fitting';
-import { heatmap, inGroup } from '../../../charts';
 import { coefficientChart, spectrumOf } from '../charts';
 import { BASE, type StartParameters } from '../define';
+import { fitBlock, TARGET, type Distance, type Fitting } from '../fitting';
 import { asMatrix, layersOf, type Layer } from '../layers';
 import {
   changeOf,

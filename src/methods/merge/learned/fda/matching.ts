@@ -1,7 +1,7 @@
 // How well training on some anchors would reproduce an expert's change, and how to improve them.
 import type { Context } from '../../../../compute/context';
 import { addScaled, innerProduct } from '../../../../compute/linalg';
-import { sum } from '../../../../compute/spans';
+import { sum } from '../../../../compute/numbers';
 import { floatTensor, type GraphBuilder } from '../../../../graph/builder';
 import { addCopy, AHEAD, BEHIND, sharingAllBut, snapshotOf } from '../../../../graph/copies';
 import { withPorts } from '../../../../graph/cutting';

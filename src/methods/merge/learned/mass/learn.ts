@@ -1,8 +1,9 @@
 // Builds the bundle: each expert's pieces, the first-pass model, and the layer to route on.
-import type { Contents, Entry, Part } from '../../../../checkpoint/parts';
 import { withoutCommonPrefix } from '../../../../analysis/modules';
+import type { Contents, Entry, Part } from '../../../../checkpoint/parts';
 import { innerProduct, matrixOf } from '../../../../compute/linalg';
-import { sum } from '../../../../compute/spans';
+import { sum } from '../../../../compute/numbers';
+import { batchesOf } from '../../../../data/batches';
 import { intOf } from '../../../../graph/attributes';
 import { segmentsOf } from '../../../../graph/cutting';
 import { serializeGraph } from '../../../../graph/serialize';
@@ -11,17 +12,16 @@ import type { Chart } from '../../../../protocol/charts';
 import { InputError } from '../../../../protocol/errors';
 import { formatBytes, formatList } from '../../../../protocol/format';
 import { ProgressMeter } from '../../../../protocol/progress';
+import { heatmap } from '../../../charts';
+import { type Deliverable } from '../../../learning';
 import { parameterError } from '../../../parameters';
 import { sidesOf } from '../../matrix/layers';
 import { energyOf, roundingNoise } from '../../matrix/pipeline';
 import { rankOf } from '../../matrix/singular';
 import { multiplicationsPerExample } from '../activations';
-import { heatmap } from '../../../charts';
 import { spectrumOf } from '../charts';
-import { batchesOf } from '../../../../data/batches';
 import { examplesOf } from '../examples';
 import { asMatrix, layersOf, type Layer } from '../layers';
-import { type Deliverable } from '../../../learning';
 import {
   changeOf,
   namesOf,

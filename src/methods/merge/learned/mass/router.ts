@@ -1,6 +1,6 @@
 // Guesses the task from how much of one activation lies outside each expert's subspace.
 import { descendingOrder, innerProduct, rowOf, type AnyMatrix } from '../../../../compute/linalg';
-import { sum } from '../../../../compute/spans';
+import { sum } from '../../../../compute/numbers';
 
 export interface RouterSettings {
   threshold: number;
@@ -16,7 +16,7 @@ export interface Route {
 }
 
 /** Keeps the division finite where all residuals are equal. */
-export const LEAST_SPREAD = 1e-6;
+const LEAST_SPREAD = 1e-6;
 
 /** `subspaces` have an orthonormal vector in each row. */
 export function residualsOf(activation: Float64Array, subspaces: AnyMatrix[]): number[] {

@@ -10,10 +10,10 @@ import {
   type AnyMatrix,
   type Matrix,
 } from '../../../../compute/linalg';
-import { sum } from '../../../../compute/spans';
+import { sum } from '../../../../compute/numbers';
+import { pooledRows } from '../../../../data/batches';
 import type { Batch } from '../../../../data/types';
 import { Flow, inRuns, SecondMoment } from '../activations';
-import { pooledRows } from '../../../../data/batches';
 import type { Layer } from '../layers';
 import type { Expert, WeightReader } from '../lesson';
 

@@ -12,23 +12,23 @@ import {
   type AnyMatrix,
   type Matrix,
 } from '../../../../compute/linalg';
+import { sum } from '../../../../compute/numbers';
 import { randomFrom, seedFor } from '../../../../compute/random';
-import { sum } from '../../../../compute/spans';
+import { batchesOf } from '../../../../data/batches';
 import type { Objective } from '../../../../graph/autodiff';
 import { segmentsOf } from '../../../../graph/cutting';
 import type { Weights } from '../../../../graph/types';
 import type { Chart, CurveChart } from '../../../../protocol/charts';
 import { InputError } from '../../../../protocol/errors';
+import { adam } from '../../../../train/adam';
 import { trainAdapters, type Adapter } from '../../../../train/lora';
 import { CROSS_ENTROPY_SLACK } from '../../../../train/losses';
 import { LossMeter } from '../../../../train/meter';
-import { adam } from '../../../../train/adam';
 import { gradientGraph } from '../../../../train/slopes';
+import { heatmap, inGroup } from '../../../charts';
 import { parameterError } from '../../../parameters';
 import { multiplicationsPerExample } from '../activations';
-import { heatmap, inGroup } from '../../../charts';
 import { spectrumOf } from '../charts';
-import { batchesOf } from '../../../../data/batches';
 import { checkLabelled, examplesOf, labelledFeeds, taskLoss, withHeldOut } from '../examples';
 import { asMatrix, asStored, layersOf, sharedLayers, type Layer } from '../layers';
 import {

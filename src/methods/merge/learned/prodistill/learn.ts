@@ -1,20 +1,20 @@
 // Each block reads what the merged blocks before it give, and learns to give what its expert's does.
 import type { Contents, Part } from '../../../../checkpoint/parts';
 import { innerProduct } from '../../../../compute/linalg';
+import { sum } from '../../../../compute/numbers';
 import { randomFrom, reshuffled, seedFor } from '../../../../compute/random';
-import { sum } from '../../../../compute/spans';
+import { batchesOf, mixed, rowsIn, rowWeights } from '../../../../data/batches';
 import type { Batch } from '../../../../data/types';
 import type { Feeds, HostTensor, Value } from '../../../../graph/types';
 import type { Chart, CurveChart } from '../../../../protocol/charts';
 import { formatList } from '../../../../protocol/format';
 import { LossMeter } from '../../../../train/meter';
+import { heatmap, inGroup } from '../../../charts';
 import { Flow, multiplicationsPerExample, type LateReader } from '../activations';
 import { trainableBlocks, type TrainableBlock } from '../blocks';
-import { fitBlock, ROW_WEIGHTS, TARGET } from '../fitting';
-import { heatmap, inGroup } from '../../../charts';
 import { coefficientChart } from '../charts';
-import { batchesOf, mixed, rowsIn, rowWeights } from '../../../../data/batches';
 import { withHeldOut } from '../examples';
+import { fitBlock, ROW_WEIGHTS, TARGET } from '../fitting';
 import {
   changeOf,
   entriesOf,

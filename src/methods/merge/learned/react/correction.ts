@@ -13,7 +13,7 @@ import {
   type AnyMatrix,
   type Matrix,
 } from '../../../../compute/linalg';
-import { sum } from '../../../../compute/spans';
+import { sum } from '../../../../compute/numbers';
 
 /** One task's: A = S + beta Q and C = G + beta I. */
 export interface Statistics {

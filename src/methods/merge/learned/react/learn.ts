@@ -9,25 +9,25 @@ import {
   mapped,
   matrixOf,
   multiply,
+  stackRows,
   transpose,
   viewOf,
-  stackRows,
   type AnyMatrix,
   type Matrix,
 } from '../../../../compute/linalg';
-import { sum } from '../../../../compute/spans';
+import { sum } from '../../../../compute/numbers';
+import { batchesOf, rowsIn, type Examples } from '../../../../data/batches';
+import { spread } from '../../../../evaluate/samples';
 import { blockBetween } from '../../../../graph/cutting';
 import type { Value } from '../../../../graph/types';
 import { CARRIERS } from '../../../../graph/wiring';
-import { spread } from '../../../../evaluate/samples';
 import type { Chart, CurveChart } from '../../../../protocol/charts';
 import { InputError } from '../../../../protocol/errors';
 import { formatInteger, formatList } from '../../../../protocol/format';
 import { ProgressMeter } from '../../../../protocol/progress';
-import { Flow, multiplicationsPerExample, type LateReader } from '../activations';
 import { heatmap, inGroup } from '../../../charts';
+import { Flow, multiplicationsPerExample, type LateReader } from '../activations';
 import type { StartParameters } from '../define';
-import { batchesOf, rowsIn, type Examples } from '../../../../data/batches';
 import { examplesOf } from '../examples';
 import { headOf } from '../heads';
 import { asMatrix, asStored, layersOf, type Layer } from '../layers';

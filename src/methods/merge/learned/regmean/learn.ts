@@ -16,13 +16,13 @@ import {
   zeros,
   type Matrix,
 } from '../../../../compute/linalg';
-import { sum } from '../../../../compute/spans';
+import { sum } from '../../../../compute/numbers';
+import { batchesOf } from '../../../../data/batches';
 import type { Weights } from '../../../../graph/types';
 import { InputError } from '../../../../protocol/errors';
 import { LossMeter } from '../../../../train/meter';
-import { Flow, inRuns, multiplicationsPerExample, SecondMoment } from '../activations';
 import { heatmap } from '../../../charts';
-import { batchesOf } from '../../../../data/batches';
+import { Flow, inRuns, multiplicationsPerExample, SecondMoment } from '../activations';
 import { examplesOf } from '../examples';
 import { asMatrix, asStored, sharedLayers, type Layer } from '../layers';
 import { entriesOf, namesOf, type Learned, type Studio, type Teacher } from '../lesson';

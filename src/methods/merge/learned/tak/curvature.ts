@@ -18,7 +18,7 @@ import {
   type AnyMatrix,
   type Matrix,
 } from '../../../../compute/linalg';
-import { sum } from '../../../../compute/spans';
+import { sum } from '../../../../compute/numbers';
 
 /** A square matrix as its diagonal blocks. Most have just one. */
 export type Factor = AnyMatrix[];

@@ -1,6 +1,6 @@
 // Ours: the penalty of TAK, applied to finished experts in closed form.
 import type { Contents, Entry, Part } from '../../../../checkpoint/parts';
-import { sum } from '../../../../compute/spans';
+import { sum } from '../../../../compute/numbers';
 import { parametersOf } from '../../../../graph/autodiff';
 import type { Weights } from '../../../../graph/types';
 import { ProgressMeter } from '../../../../protocol/progress';

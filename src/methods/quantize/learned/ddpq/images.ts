@@ -2,13 +2,13 @@
 import type { Contents, Part } from '../../../../checkpoint/parts';
 import type { Context } from '../../../../compute/context';
 import type { Matrix } from '../../../../compute/linalg';
+import { allOf, joined } from '../../../../compute/numbers';
 import { randomFrom, seedFor } from '../../../../compute/random';
-import { allOf } from '../../../../evaluate/samples';
 import { floatTensor } from '../../../../graph/builder';
 import { average, softCrossEntropies } from '../../../../train/losses';
 import type { LossMeter } from '../../../../train/meter';
 import type { Stage } from '../../../learning';
-import { flat, joined, keptOf } from '../synthesis/album';
+import { flat, keptOf } from '../synthesis/album';
 import { Studio, type StudioPlan } from '../synthesis/studio';
 import type { Subject } from '../synthesis/subject';
 import type { DdpqParameters } from './index';

@@ -1,7 +1,6 @@
 // DDPQ: a model that picks its activations' widths for each image, learned on images that it makes itself.
-import { choice, count, positive } from '../../../learning';
+import { choice, count, IMAGE_SIZE, positive } from '../../../learning';
 import { defineLearned, staticOnly } from '../define';
-import { IMAGE_SIZE } from '../genie/parameters';
 
 export interface DdpqParameters {
   dynamic: boolean;

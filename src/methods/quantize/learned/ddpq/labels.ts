@@ -1,7 +1,6 @@
 // Labels for images that are yet to be made: plain ones, and blends of classes that are alike.
 import type { Matrix } from '../../../../compute/linalg';
-import { sum } from '../../../../compute/spans';
-import { allOf } from '../../../../evaluate/samples';
+import { allOf, sum } from '../../../../compute/numbers';
 
 /** A class's row of W W^T, for the classifier's weights [classes, width]. */
 export function similaritiesTo(

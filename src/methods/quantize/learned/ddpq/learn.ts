@@ -1,6 +1,6 @@
 import { matrixOf } from '../../../../compute/linalg';
+import { sum } from '../../../../compute/numbers';
 import { randomFrom, seedFor } from '../../../../compute/random';
-import { sum } from '../../../../compute/spans';
 import { batchesOf } from '../../../../data/batches';
 import { classNamesOf } from '../../../../data/labels';
 import type { Batch } from '../../../../data/types';

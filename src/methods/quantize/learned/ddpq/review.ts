@@ -1,9 +1,9 @@
 // The bits that the finished model gives each input, and the charts of that.
 import { withoutCommonPrefix } from '../../../../analysis/modules';
 import type { Matrix } from '../../../../compute/linalg';
-import { sum } from '../../../../compute/spans';
+import { allOf, sum } from '../../../../compute/numbers';
 import type { Batch } from '../../../../data/types';
-import { allOf, spread } from '../../../../evaluate/samples';
+import { spread } from '../../../../evaluate/samples';
 import type { HostTensor } from '../../../../graph/types';
 import type { Chart, HeatmapChart } from '../../../../protocol/charts';
 import { heatmap, sharesOf } from '../../../charts';

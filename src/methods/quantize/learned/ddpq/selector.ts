@@ -1,9 +1,9 @@
 // The selector, the quantizers that it chooses between, and what its choices cost.
 import { elementCount } from '../../../../compute/dtypes';
+import { allOf } from '../../../../compute/numbers';
 import { straightThrough, withGradient } from '../../../../graph/autodiff/custom';
 import { floatTensor, intTensor, type GraphBuilder } from '../../../../graph/builder';
 import { ELEMENT_TYPES } from '../../../../graph/elementTypes';
-import { allOf } from '../../../../evaluate/samples';
 import type { Value, Weights } from '../../../../graph/types';
 import { average } from '../../../../train/losses';
 import type { ActivationGrid } from '../../model/types';

@@ -1,6 +1,6 @@
 // Which activations have a fixed width and which the selector's, and the model's graph with both.
 import { elementCount } from '../../../../compute/dtypes';
-import { sum } from '../../../../compute/spans';
+import { sum } from '../../../../compute/numbers';
 import { GraphBuilder } from '../../../../graph/builder';
 import type { Graph, Value } from '../../../../graph/types';
 import { InputError } from '../../../../protocol/errors';

@@ -1,6 +1,6 @@
 // A detector's outputs matter where it sees something. Their plain error is nearly all background.
 import type { ModelConfig } from '../../../../checkpoint/types';
-import { sum } from '../../../../compute/spans';
+import { sum } from '../../../../compute/numbers';
 import {
   areProbabilities,
   hasNoObject,

@@ -1,4 +1,4 @@
-import { sum } from '../../../../compute/spans';
+import { sum } from '../../../../compute/numbers';
 import type { Chart } from '../../../../protocol/charts';
 import { errorsChart } from '../charts';
 import type { BlockOutcome } from './reconstruct';

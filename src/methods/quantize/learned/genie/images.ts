@@ -2,22 +2,15 @@
 import type { Contents, Part } from '../../../../checkpoint/parts';
 import type { Context } from '../../../../compute/context';
 import { elementCount } from '../../../../compute/dtypes';
+import { allOf, joined } from '../../../../compute/numbers';
 import { randomFrom, seedFor } from '../../../../compute/random';
-import { allOf } from '../../../../evaluate/samples';
 import { generatorMultiplications } from '../../../../train/generator';
 import { thinned } from '../../../../train/meter';
 import { lossChart, type Points } from '../../../charts';
 import { imagesChart } from '../../../pictures';
 import { PER_STEP } from '../../../training/profile';
 import type { Assignment } from '../course';
-import {
-  imagesFile,
-  imagesOf,
-  inBatches,
-  joined,
-  keptOf,
-  statisticsCharts,
-} from '../synthesis/album';
+import { imagesFile, imagesOf, inBatches, keptOf, statisticsCharts } from '../synthesis/album';
 import { Studio, type StudioPlan } from '../synthesis/studio';
 import { subjectOf, type Subject } from '../synthesis/subject';
 import type { GenieParameters } from './parameters';

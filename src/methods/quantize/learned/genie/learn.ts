@@ -1,5 +1,5 @@
 import type { Context } from '../../../../compute/context';
-import { sum } from '../../../../compute/spans';
+import { sum } from '../../../../compute/numbers';
 import { formatList, formatPercent } from '../../../../protocol/format';
 import { LossMeter } from '../../../../train/meter';
 import { totalOf } from '../../../learning';

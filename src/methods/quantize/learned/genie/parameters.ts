@@ -1,11 +1,5 @@
 import type { ParameterSpec } from '../../../../protocol/methods';
-import { count, positive, type Presets } from '../../../learning';
-
-export const IMAGE_SIZE = count(
-  'image_size',
-  'The side of the images that are made, if the model does not say.',
-  4,
-);
+import { count, IMAGE_SIZE, positive, type Presets } from '../../../learning';
 
 export const PARAMETERS: ParameterSpec[] = [
   count('samples', 'Examples to learn from, or images to make.', 2),

@@ -1,10 +1,9 @@
 // GENIE-M: each block in turn learns its rounding and its steps, from the float block's output.
 import type { Contents } from '../../../../checkpoint/parts';
 import type { Context } from '../../../../compute/context';
+import { allOf, sum } from '../../../../compute/numbers';
 import { randomFrom, reshuffled, seedFor } from '../../../../compute/random';
-import { sum } from '../../../../compute/spans';
 import type { Batch } from '../../../../data/types';
-import { allOf } from '../../../../evaluate/samples';
 import { floatTensor } from '../../../../graph/builder';
 import { withPorts } from '../../../../graph/cutting';
 import type { Feeds, Value, Weights } from '../../../../graph/types';

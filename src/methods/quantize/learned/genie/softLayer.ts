@@ -1,5 +1,5 @@
 // A layer whose weights each lie between two codes, at a place that is learned.
-import { clamp } from '../../../../compute/spans';
+import { clamp } from '../../../../compute/numbers';
 import type { GraphBuilder } from '../../../../graph/builder';
 import type { Value, Weights } from '../../../../graph/types';
 import { total } from '../../../../train/losses';

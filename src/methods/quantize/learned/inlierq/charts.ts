@@ -1,4 +1,4 @@
-import { sum } from '../../../../compute/spans';
+import { sum } from '../../../../compute/numbers';
 import { floatTensor } from '../../../../graph/builder';
 import type { HostTensor } from '../../../../graph/types';
 import type { Chart, CurveChart, ImagesChart } from '../../../../protocol/charts';

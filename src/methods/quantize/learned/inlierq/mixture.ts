@@ -1,5 +1,5 @@
 // Two Gaussians fitted to the positions' saliencies. The one with the larger mean holds the inliers.
-import { sum } from '../../../../compute/spans';
+import { sum } from '../../../../compute/numbers';
 
 export interface Mixture {
   /** Anomalies first. Means and variances are of the saliencies divided by `unit`. */

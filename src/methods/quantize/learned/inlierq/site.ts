@@ -1,5 +1,5 @@
 // One activation through InlierQ's two passes: which positions are inliers, and the range that suits those.
-import { clamp } from '../../../../compute/spans';
+import { clamp } from '../../../../compute/numbers';
 import type { Range } from '../../grid/grid';
 import { gridOver } from '../../model/observer';
 import type { ActivationGrid } from '../../model/types';

@@ -1,6 +1,6 @@
 import type { Contents } from '../../../../checkpoint/parts';
+import { allOf } from '../../../../compute/numbers';
 import { randomFrom, reshuffled, seedFor } from '../../../../compute/random';
-import { allOf } from '../../../../evaluate/samples';
 import type { Value } from '../../../../graph/types';
 import type { CurveChart } from '../../../../protocol/charts';
 import { plural } from '../../../../protocol/format';

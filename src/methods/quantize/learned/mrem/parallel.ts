@@ -1,7 +1,7 @@
 // MREM-P: all modules train in turns, each on what the one before it has lately given.
 import type { Context } from '../../../../compute/context';
+import { allOf } from '../../../../compute/numbers';
 import { reshuffled } from '../../../../compute/random';
-import { allOf } from '../../../../evaluate/samples';
 import { floatTensor } from '../../../../graph/builder';
 import type { HostTensor } from '../../../../graph/types';
 import { trainInTurns, type Trained } from '../../../../train/loop';

@@ -1,11 +1,12 @@
 import { withoutCommonPrefix } from '../../../../analysis/modules';
+import { largestMagnitude } from '../../../../compute/numbers';
 import { spread } from '../../../../evaluate/samples';
 import type { Weights } from '../../../../graph/types';
 import type { Chart, CurveChart } from '../../../../protocol/charts';
 import { sharesOf } from '../../../charts';
 import type { Draft } from '../../model/draft';
 import type { PlannedLayer } from '../../model/types';
-import { largestMagnitude, meanMagnitude } from '../levels';
+import { meanMagnitude } from '../levels';
 import { headingOf } from './scaling';
 
 const MOST_BARS = 12;

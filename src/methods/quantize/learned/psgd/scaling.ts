@@ -1,6 +1,7 @@
 // Where each weight is headed, and the gradient that is scaled by how far it has to go.
+import { largestMagnitude } from '../../../../compute/numbers';
 import type { Optimiser } from '../../../../train/optimisers';
-import { largestMagnitude, meanMagnitude, roundingBy, roundWithin, type Coder } from '../levels';
+import { meanMagnitude, roundingBy, roundWithin, type Coder } from '../levels';
 
 /** Writes each weight's target. */
 export type Target = (weights: Float32Array, into: Float32Array) => void;

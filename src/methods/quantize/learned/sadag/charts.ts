@@ -1,5 +1,5 @@
 import type { Part } from '../../../../checkpoint/parts';
-import { allOf } from '../../../../evaluate/samples';
+import { allOf } from '../../../../compute/numbers';
 import { heatmap, inGroup, lossChart, type Points } from '../../../charts';
 import { imagesChart } from '../../../pictures';
 import type { Draft } from '../../model/draft';

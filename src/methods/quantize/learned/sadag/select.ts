@@ -1,10 +1,9 @@
 // With data: the few examples whose gradients add up to the direction of all.
 import type { Context } from '../../../../compute/context';
 import { matrixOf, multiply, type Matrix } from '../../../../compute/linalg';
-import { sum } from '../../../../compute/spans';
+import { allOf, sum } from '../../../../compute/numbers';
 import { batchesOf, mixed, rowsIn } from '../../../../data/batches';
 import type { Batch } from '../../../../data/types';
-import { allOf } from '../../../../evaluate/samples';
 import type { Feeds, Value } from '../../../../graph/types';
 import { formatInteger } from '../../../../protocol/format';
 import type { Use } from '../../../model/types';

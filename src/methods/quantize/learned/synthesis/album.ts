@@ -1,9 +1,10 @@
 // The images that were made: kept batch by batch, cut into batches to train on, drawn and saved.
 import type { Contents, Entry, Part } from '../../../../checkpoint/parts';
 import { elementCount } from '../../../../compute/dtypes';
+import { allOf } from '../../../../compute/numbers';
 import { split, whole } from '../../../../compute/spans';
 import type { Batch } from '../../../../data/types';
-import { allOf, spread } from '../../../../evaluate/samples';
+import { spread } from '../../../../evaluate/samples';
 import { floatTensor } from '../../../../graph/builder';
 import type { HostTensor } from '../../../../graph/types';
 import type { CurveChart } from '../../../../protocol/charts';
@@ -30,12 +31,6 @@ export function keptOf<Facts>(
 
 export function imagesOf({ image }: Subject, values: Float32Array): HostTensor {
   return floatTensor(values, [values.length / elementCount(image), ...image]);
-}
-
-export function joined(parts: Float32Array[]): Float32Array {
-  const all = new Float32Array(parts.length * parts[0].length);
-  parts.forEach((part, at) => all.set(part, at * part.length));
-  return all;
 }
 
 export function inBatches(subject: Subject, { shape, data }: HostTensor, size: number): Batch[] {

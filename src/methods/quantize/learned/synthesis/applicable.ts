@@ -1,11 +1,6 @@
 // Which models images can be made for. It reads only the graph, so every preview may ask.
-import type { Graph, Node } from '../../../../graph/types';
 import type { Model } from '../../../model/types';
-import { takesImages } from '../../../training/images';
-
-export function normsOf({ nodes }: Graph): Node[] {
-  return nodes.filter(({ op }) => op === 'BatchNormalization');
-}
+import { normsOf, takesImages } from '../../../training/images';
 
 /** As it would follow "since". */
 export function whyNoImages({ unfolded: graph }: Model): string | undefined {

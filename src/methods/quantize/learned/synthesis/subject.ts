@@ -15,10 +15,10 @@ import {
   type Moments,
 } from '../../../../train/batchNorm';
 import { average, meanSquaredError } from '../../../../train/losses';
-import { imageOf, pixelsOf, type Pixels } from '../../../training/images';
+import { imageOf, normsOf, pixelsOf, type Pixels } from '../../../training/images';
 import { Profile } from '../../../training/profile';
 import type { Assignment } from '../course';
-import { normsOf, whyNoImages } from './applicable';
+import { whyNoImages } from './applicable';
 import { Swings } from './swing';
 
 export interface Subject extends Pixels {

@@ -1,6 +1,6 @@
 import type { Contents } from '../../../../checkpoint/parts';
+import { sum } from '../../../../compute/numbers';
 import { randomFrom, reshuffled, seedFor } from '../../../../compute/random';
-import { sum } from '../../../../compute/spans';
 import { GraphBuilder } from '../../../../graph/builder';
 import type { Weights } from '../../../../graph/types';
 import { formatBytes, formatList, plural } from '../../../../protocol/format';
