@@ -8,7 +8,13 @@ export function renderSearch(search: Search): string {
     const name = `${entry === search.entries[search.chosen ?? -1] ? '*' : ' '} ${label}`;
     return loss === undefined
       ? [name, '', '', '', reason]
-      : [name, formatLoss(loss), formatBytes(bytes ?? 0), formatDuration(seconds ?? 0), ''];
+      : [
+          name,
+          formatLoss(loss, entry.margin),
+          formatBytes(bytes ?? 0),
+          formatDuration(seconds ?? 0),
+          '',
+        ];
   });
   return paragraphs(
     describeSearch(search),

@@ -133,6 +133,7 @@ export function describeModels(paths: string[]): FoundModel[] {
     fisher: fisherFileOf(path),
     data: testDataOf(path),
     ...(basename(path) === ADAPTER_FILE && describeAdapter(path)),
+    ...(isFile(join(modelFolder(path), REPORT_FILE)) && { output: true as const }),
   }));
   return inNaturalOrder(found, ({ path }) => path);
 }

@@ -52,6 +52,8 @@ export interface FoundModel {
   family: string;
   /** It is a LoRA adapter, which is an expert but never a base. */
   adapter?: true;
+  /** It was written with a report, so it is no expert to be guessed. */
+  output?: true;
   fisher?: string;
   data?: string;
 }

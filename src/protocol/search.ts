@@ -17,6 +17,8 @@ export interface SearchEntry {
   reason?: string;
   /** On the validation examples: points of accuracy lost, or for a merge of PRR. */
   loss?: number;
+  /** With an accuracy goal: the standard error of the loss, which has to fit within the goal too. */
+  margin?: number;
   /** Of its weight files; with gzip where only zeros make it smaller. */
   bytes?: number;
   /** Printed, but not stored. */
@@ -53,16 +55,16 @@ export function ranked({ entries, chosen }: Search): SearchEntry[] {
   return entries.toSorted((a, b) => Math.sign(rankOf(a) - rankOf(b)));
 }
 
-export function describeSearch({ goal, entries, samples }: Search): string {
+export function describeSearch({ goal, maxLoss, entries, samples }: Search): string {
   const measured = entries.filter(({ status }) => status === 'measured').length;
   return measured === 0
     ? `Goal: ${goal}. Nothing was measured to choose the method.`
-    : `Goal: ${goal}. ${plural(measured, 'candidate')} measured on ${plural(samples, 'validation example')}, none of which is among those that the result is scored on.`;
+    : `Goal: ${goal}${maxLoss === undefined ? '' : ', its standard error included'}. ${plural(measured, 'candidate')} measured on ${plural(samples, 'validation example')}, none of which is among those that the result is scored on.`;
 }
 
 /** With its sign, as a change. */
-export function formatLoss(loss: number): string {
-  return `${loss > 0 ? '−' : '+'}${Math.abs(loss).toFixed(2)}`;
+export function formatLoss(loss: number, margin?: number): string {
+  return `${loss > 0 ? '−' : '+'}${Math.abs(loss).toFixed(2)}${margin === undefined ? '' : ` ± ${margin.toFixed(2)}`}`;
 }
 
 /** Undefined where all are about one size, as merges are. */
@@ -92,11 +94,13 @@ export function frontChart({ entries, chosen, maxLoss }: Search): CurveChart | u
         style: 'points' as const,
         points: drawn(points.filter(({ at }) => at === chosen)),
       },
-      { label: 'Front', points: drawn(front) },
+      { label: 'Front', points: front.length > 1 ? drawn(front) : [] },
       {
         label: 'Others',
         style: 'points' as const,
-        points: drawn(points.filter((x) => !front.includes(x))),
+        points: drawn(
+          points.filter((x) => x.at !== chosen && (front.length < 2 || !front.includes(x))),
+        ),
       },
       ...(maxLoss === undefined
         ? []

@@ -26,7 +26,7 @@ const run = (recipe, how = {}, out = join(scratch(), 'out')) =>
 const chosenIn = ({ search }) => search.entries[search.chosen];
 
 /** `lossOf` stands in for running a candidate. A quantization's size is its bits. */
-async function pretend(kind, parameters, lossOf, secondsOf = () => undefined) {
+async function pretend(kind, parameters, lossOf, secondsOf = () => undefined, marginOf = () => 0) {
   const step = { method: 'auto', data: 'd', experts: [{ model: 'e', data: 'd' }], parameters };
   const searcher = new Searcher(briefOf({ kind, step }, false), 0);
   const ran = [];
@@ -39,7 +39,15 @@ async function pretend(kind, parameters, lossOf, secondsOf = () => undefined) {
       if (loss === undefined) return new InputError(label, 'Not for this model.', '');
       const run = async () => (
         ran.push(label),
-        { loss, bytes, divergence: 0, samples: 1, seconds: 0, tuned: {} }
+        {
+          loss,
+          margin: marginOf(own.parameters),
+          bytes,
+          divergence: 0,
+          samples: 1,
+          seconds: 0,
+          tuned: {},
+        }
       );
       return { bytes, seconds: secondsOf(own.method), run };
     },
@@ -63,6 +71,12 @@ test('for an accuracy goal, each method starts below the smallest model that has
   expect([chosen, statusOf('psgd')]).toEqual(['genie, bits=3, embedding_bits=4', 'refused']);
   const front = frontChart(standing).series.find(({ label }) => label === 'Front');
   expect(front.points.map(([bytes]) => bytes / 1e6)).toEqual([2, 3, 4, 5, 6, 8]);
+});
+
+test('a candidate that may have met the goal by luck does not count', async () => {
+  const marginOf = ({ bits }) => 6 / bits ** 1.2;
+  const { chosen } = await pretend('quantize', { max_loss: 1 }, () => 0, undefined, marginOf);
+  expect(chosen).toBe('rtn, bits=5');
 });
 
 test('for a size goal, each method gets the most bits that fit, and a slow one is not started', async () => {

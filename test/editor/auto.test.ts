@@ -1,7 +1,7 @@
 // "Choose for me" in each form, worked by keyboard and looked at in a narrow pane.
 import { existsSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { afterAll, afterEach, beforeAll, test } from 'vitest';
+import { afterAll, afterEach, beforeAll, expect, test } from 'vitest';
 import { controlsOf } from './controls';
 import { useOneThread } from './oneThread';
 import { expectUsable, pressByKeyboard } from './usability';
@@ -12,7 +12,7 @@ beforeAll(async () => void (editor = await openWorkbench(useOneThread)));
 afterAll(() => editor?.close());
 afterEach((context) => editor.finishTest(context));
 
-const { press, card, type, choose, start } = controlsOf(() => editor);
+const { press, card, type, choose } = controlsOf(() => editor);
 const rows = () => card('Leaderboard').locator('tbody tr');
 
 test('a quantization is searched in plain view, and any point can be saved or opened', async () => {
@@ -46,8 +46,6 @@ test('a quantization is searched in plain view, and any point can be saved or op
 });
 
 test('the form for merging offers it first, and shows whose conflicts it draws', async () => {
-  await editor.command('View: Revert and Close Editor');
-  await editor.closeEditors();
   await editor.command('Weightsmith: Merge with TIES/Fisher median');
   const methods = editor.panel.getByRole('combobox', { name: 'Method', exact: true });
   await eventually(() => methods.locator('vscode-option').first().textContent()).toMatch(
@@ -55,12 +53,18 @@ test('the form for merging offers it first, and shows whose conflicts it draws',
   );
   await choose('Method', 'Choose for me');
   await editor.panel.getByText(/This preview is of the method/).waitFor();
+  // The results of the test before lie beside the base too.
+  expect(await editor.panel.getByText('72 tensors matched').count()).toBe(3);
   await editor.photograph('auto-merge');
   await expectUsable(editor, 'merge');
 });
 
 test('a pruning starts with it, and a size takes the place of the accuracy goal', async () => {
-  await start('Prune Checkpoint', 'depthwise/model.onnx');
+  await editor.openFile('depthwise/model.onnx');
+  await editor.panel.getByRole('treeitem').first().waitFor();
+  await expectUsable(editor, 'inspector');
+  await editor.command('Weightsmith: Prune Checkpoint');
+  await editor.pick('depthwise/model.onnx');
   await type('Value of sparsity', '0.5');
   await type('Value of time_budget', '2');
   await editor.panel.getByText(/the most accurate model at 50% sparsity/).waitFor();
@@ -69,7 +73,4 @@ test('a pruning starts with it, and a size takes the place of the accuracy goal'
   await pressByKeyboard(editor, 'Prune');
   await press('Search');
   await eventually(() => rows().first().textContent()).toMatch(/magnitude/);
-  await editor.openFile('depthwise/model.onnx');
-  await editor.panel.getByRole('treeitem').first().waitFor();
-  await expectUsable(editor, 'inspector');
 });

@@ -26,13 +26,18 @@ const UNNAMED =
 export async function expectUsable(editor, name) {
   const { page, panel } = editor;
   const body = panel.locator('body');
-  expect((await body.ariaSnapshot()).match(UNNAMED), `unnamed in ${name}`).toBeNull();
+  // A checkbox's tick is a picture inside it.
+  const outline = (await body.ariaSnapshot()).replace(/(- checkbox .*)\n\s*- img/g, '$1');
+  expect.soft(outline.match(UNNAMED), `unnamed in ${name}`).toBeNull();
   const wide = page.viewportSize();
   await page.setViewportSize({ ...wide, width: NARROW_WINDOW });
   try {
     await eventually(() => body.evaluate(() => innerWidth)).toBeLessThan(NARROW_WINDOW);
     await editor.photograph(`${name}-narrow`, ['high-contrast']);
-    await expect.poll(() => body.evaluate(cutOff), { timeout: 5000, message: name }).toEqual([]);
+    // Charts take a moment to follow the new width.
+    for (let left = 25; left > 0 && (await body.evaluate(cutOff)).length > 0; left--)
+      await page.waitForTimeout(200);
+    expect.soft([...new Set(await body.evaluate(cutOff))], `cut off in ${name}`).toEqual([]);
   } finally {
     await page.setViewportSize(wide);
   }

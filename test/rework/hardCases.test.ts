@@ -135,3 +135,11 @@ test('a quantization that may refill the zeros of a pruning says so', async () =
   expect(await warningsAt(0.5, 'rtn')).not.toMatch(/are zero/);
   expect(await warningsAt(0.1, 'gptq')).not.toMatch(/are zero/);
 });
+
+test('channels that are removed with no training and no test come with a warning', async () => {
+  const warningsWith = async (step) =>
+    (await rework('prune', 'magnitude', { model: network(), ...step }, { pattern: 'channels' }))
+      .warnings;
+  expect(await warningsWith({})).toEqual([expect.stringMatching(/without any training/)]);
+  expect(await warningsWith({ data: examples() })).toEqual([]);
+});

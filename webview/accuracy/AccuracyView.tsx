@@ -116,24 +116,26 @@ export function AccuracyView({
           ))}
           wide
         >
-          <table class="table scores" aria-label="Scores by task">
-            <thead>
-              <tr>
-                {header.map((title) => (
-                  <th key={title}>{title}</th>
-                ))}
-              </tr>
-            </thead>
-            <tbody>
-              {rows.map((row) => (
-                <tr key={row[0]}>
-                  {row.map((cell, column) => (
-                    <td key={column}>{cell}</td>
+          <div class="sideways">
+            <table class="table scores" aria-label="Scores by task">
+              <thead>
+                <tr>
+                  {header.map((title) => (
+                    <th key={title}>{title}</th>
                   ))}
                 </tr>
-              ))}
-            </tbody>
-          </table>
+              </thead>
+              <tbody>
+                {rows.map((row) => (
+                  <tr key={row[0]}>
+                    {row.map((cell, column) => (
+                      <td key={column}>{cell}</td>
+                    ))}
+                  </tr>
+                ))}
+              </tbody>
+            </table>
+          </div>
         </Card>
         {tasks.map(
           ({ name, detection }) =>

@@ -60,7 +60,7 @@ export function reworkColumns(
     dispensable?: number,
   ): TableColumn<ReworkedLayer> => ({
     label,
-    width: 104,
+    width: 124,
     text: true,
     dispensable,
     rank: (layer) => countOf(of(layer) ?? []),

@@ -63,9 +63,9 @@ export function Leaderboard({
           </td>
         ) : (
           <>
-            <td>{formatLoss(loss)}</td>
+            <td>{formatLoss(loss, entry.margin)}</td>
             <td>{formatBytes(bytes)}</td>
-            {isTimed && <td>{formatDuration(seconds)}</td>}
+            {isTimed && <td class="time">{formatDuration(seconds)}</td>}
           </>
         )}
         {actionsOf && <td class="row-actions">{entry.step && actionsOf(entry)}</td>}
@@ -83,7 +83,7 @@ export function Leaderboard({
                 Points
               </th>
               <th title="With gzip, where only zeros make it smaller">Size</th>
-              {isTimed && <th>Time</th>}
+              {isTimed && <th class="time">Time</th>}
               {actionsOf && <th aria-label="Actions" />}
             </tr>
           </thead>

@@ -7,8 +7,9 @@ import { expertOf, freshOutput } from '../pickers';
 import type { Services } from '../services';
 import { BASE_NAME, evidentBase, findModels, modelsAt } from '../workspaceModels';
 
-const OUTPUT_NAME = /^merged/i;
 const MOST_EXPERTS_GUESSED = 8;
+
+const isOutput = ({ output, label }: FoundModel): boolean => output ?? /^merged/i.test(label);
 
 /** A model called "base" suggests that those beside it, in its format, are its experts. */
 function guessFamily(models: FoundModel[], anchor: FoundModel | undefined): FoundModel[] {
@@ -18,7 +19,9 @@ function guessFamily(models: FoundModel[], anchor: FoundModel | undefined): Foun
     (model) => !model.adapter && BASE_NAME.test(model.label) && (!anchor || alike(model, anchor)),
   );
   if (bases.length !== 1) return anchor ? [anchor] : [];
-  const family = models.filter((model) => alike(model, bases[0]) && !OUTPUT_NAME.test(model.label));
+  const family = models.filter(
+    (model) => alike(model, bases[0]) && (model === bases[0] || !isOutput(model)),
+  );
   return family.length <= MOST_EXPERTS_GUESSED + 1
     ? family
     : family.filter((model) => model === bases[0] || model.path === anchor?.path);
@@ -36,9 +39,7 @@ async function startingModels(services: Services, chosen: vscode.Uri[]): Promise
     return guessFamily(models, (await modelsAt(services, chosen)).at(0));
   } catch (error) {
     // A folder that is not one model may hold several.
-    const inside = models.filter(
-      ({ family, label }) => family === chosen[0].fsPath && !OUTPUT_NAME.test(label),
-    );
+    const inside = models.filter((model) => model.family === chosen[0].fsPath && !isOutput(model));
     if (!(error instanceof InputError) || inside.length === 0) throw error;
     const family = guessFamily(inside, undefined);
     if (family.length > 0) return family;

@@ -15,6 +15,8 @@ import { withParameters, type Candidate } from './brief';
 /** Plain JSON, so that a part of a search on a cluster can hand it on. */
 export interface Measurement {
   loss: number;
+  /** The standard error of the loss; for a merge it is not needed, and 0. */
+  margin: number;
   /** From the original's answers. It settles ties. */
   divergence: number;
   bytes: number;
@@ -34,6 +36,14 @@ export function pointsLost({ metric, delta, prr }: TaskAccuracy): number {
   return (metric === 'log-likelihood' ? -1 : -100) * (delta ?? NaN);
 }
 
+function marginOf(task: TaskAccuracy): number {
+  const { metric, interval, expert } = task;
+  if (!interval) return 0;
+  const error = (interval[1] - interval[0]) / (2 * 1.96);
+  if (metric === 'perplexity') return (100 * error) / (expert ?? Infinity);
+  return Math.abs(pointsLost({ ...task, delta: error }));
+}
+
 function measurementOf(report: Report, writing: Writing, seconds: number): Outcome {
   const { accuracy } = report;
   if (!accuracy) return { status: 'refused', reason: 'It does not fit in memory to be measured.' };
@@ -45,6 +55,7 @@ function measurementOf(report: Report, writing: Writing, seconds: number): Outco
     report.kind === 'merge' && writing.seconds === undefined ? (report.tuning?.tuned ?? []) : [];
   return {
     loss: Number(loss.toFixed(4)),
+    margin: report.kind === 'merge' ? 0 : Number(marginOf(accuracy.tasks[0]).toFixed(4)),
     divergence: sum(accuracy.tasks.map(({ klDivergence }) => klDivergence ?? 0)),
     bytes:
       report.kind === 'merge'

@@ -48,7 +48,7 @@ export class Searcher {
   /** The smallest of those that meet an accuracy goal, and otherwise the most accurate. */
   get leader(): Tried | undefined {
     const byAccuracy = this.tried.toSorted(
-      (a, b) => a.loss - b.loss || a.divergence - b.divergence,
+      (a, b) => this.riskOf(a) - this.riskOf(b) || a.divergence - b.divergence,
     );
     const passing = byAccuracy.filter((each) => this.passes(each));
     const least = Math.min(...passing.map(({ size }) => size));
@@ -112,9 +112,10 @@ export class Searcher {
   }
 
   private record(tried: Tried): void {
-    const { candidate, entry, loss, bytes, seconds } = tried;
+    const { candidate, entry, loss, margin, bytes, seconds } = tried;
     const { kind, step } = stepOf(tried);
     Object.assign(entry, { status: 'measured', loss, bytes, seconds, step: { [kind]: step } });
+    if (this.brief.maxLoss !== undefined) entry.margin = margin;
     this.tried.push(tried);
     // Smaller ones would lose more, and only an accuracy goal that is met asks for them.
     if (!this.passes(tried)) this.closed.add(candidate.ladder);
@@ -139,8 +140,13 @@ export class Searcher {
     };
   }
 
-  private passes({ loss }: Measurement): boolean {
-    return loss <= (this.brief.maxLoss ?? -Infinity);
+  /** Of many candidates that change many answers, some would meet an accuracy goal by luck alone. */
+  private riskOf({ loss, margin }: Measurement): number {
+    return this.brief.maxLoss === undefined ? loss : loss + margin;
+  }
+
+  private passes(measured: Measurement): boolean {
+    return this.riskOf(measured) <= (this.brief.maxLoss ?? -Infinity);
   }
 
   /** Without `ready`, the bytes of a quantization are not known yet. */

@@ -136,6 +136,15 @@ function noteOnZeros(before: Footprint, after: Footprint): string[] {
   ];
 }
 
+/** The diff of such a model shows no error at all, since it compares the channels that are left. */
+function warningOfBareCut(plan: ReworkPlan, { narrowing }: Reworked, { steps }: Recipe): string[] {
+  const isMended = plan.source.trainee?.examples ?? steps.some((step) => 'distill' in step);
+  if (!narrowing || isMended || plan.test) return [];
+  return [
+    'Removing channels without any training can cost most of the accuracy. Give data and recovery_steps, or distill into the result.',
+  ];
+}
+
 async function rework(
   plan: ReworkPlan,
   journal: Journal,
@@ -186,7 +195,12 @@ async function rework(
     bytes: after.footprint.bytes,
     charts: [...(reworked.charts ?? []), ...layerCharts(layers, after.footprint)],
     notes: [...noteOnZeros(before.footprint, after.footprint), ...notes],
-    warnings: [...model.warnings, ...(student?.warnings ?? []), ...(reworked.warnings ?? [])],
+    warnings: [
+      ...model.warnings,
+      ...(student?.warnings ?? []),
+      ...(reworked.warnings ?? []),
+      ...warningOfBareCut(plan, reworked, recipe),
+    ],
     accuracy:
       test &&
       source.runnable &&
