@@ -29,5 +29,11 @@ export function hasRuntime(): Promise<boolean> {
 }
 
 export function optionsFor(threads: number): Runtime.InferenceSession.SessionOptions {
-  return { intraOpNumThreads: threads, interOpNumThreads: 1, logSeverityLevel: LOG_FATAL_ONLY };
+  return {
+    intraOpNumThreads: threads,
+    interOpNumThreads: 1,
+    logSeverityLevel: LOG_FATAL_ONLY,
+    // Each session has threads of its own, which would spin on after a run and starve the next session's.
+    extra: { session: { force_spinning_stop: '1' } },
+  };
 }
