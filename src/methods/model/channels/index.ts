@@ -10,7 +10,6 @@ import {
 import type { Context } from '../../../compute/context';
 import { elementCount } from '../../../compute/dtypes';
 import { allOf } from '../../../compute/numbers';
-import { floatOf } from '../../../graph/attributes';
 import { floatTensor, GraphBuilder } from '../../../graph/builder';
 import type { Graph, Node, Value, Weights } from '../../../graph/types';
 import { withoutUnused } from '../../../graph/wiring';
@@ -18,6 +17,7 @@ import { InputError } from '../../../protocol/errors';
 import { formatList, plural } from '../../../protocol/format';
 import { Profile } from '../../training/profile';
 import { checkNoControlFlow, type Trainee } from '../../training/trainee';
+import { applyNorm, type NormUse } from './norms';
 import {
   IS_OUTPUT,
   traceChannels,
@@ -128,13 +128,13 @@ export class Channels {
 
   /**
    * Per channel: the sum of the squares of its weights in this role, and how many those are.
-   * With `foldsNorms`, filters are first scaled as their BatchNorm scales them.
+   * `norms` says what becomes of filters that have a BatchNorm.
    */
   squares(
     group: ChannelGroup,
     weights: Weights,
     role: 'filters' | 'inputs',
-    foldsNorms = false,
+    norms?: NormUse,
   ): { sums: Float64Array; count: number } {
     const sums = new Float64Array(group.size);
     let count = 0;
@@ -143,12 +143,7 @@ export class Channels {
       if (!values || !runs.some((run) => run.group === group)) continue;
       const along = new Float64Array(shape[axis]);
       forEachAlong(shape, axis, (at, index) => (along[index] += values[at] * values[at]));
-      const [scales, variances] = [1, 4].map((at) => weights.get(norm?.inputs[at] ?? ''));
-      if (foldsNorms && norm && scales && variances)
-        along.forEach(
-          (_, at) =>
-            (along[at] *= scales[at] ** 2 / (variances[at] + (floatOf(norm, 'epsilon') ?? 1e-5))),
-        );
+      if (norms && norm) applyNorm(along, norm, weights, norms);
       let index = 0;
       for (const run of runs) {
         const length = run.group.size * run.each;
@@ -163,19 +158,19 @@ export class Channels {
   }
 
   /** A group's channels, the largest first: by the norm of their filters times that of the weights that read them. */
-  ranking(group: ChannelGroup, weights: Weights): number[] {
+  ranking(group: ChannelGroup, weights: Weights, norms: NormUse = 'folded'): number[] {
     const [made, read] = (['filters', 'inputs'] as const).map(
-      (role) => this.squares(group, weights, role, true).sums,
+      (role) => this.squares(group, weights, role, norms).sums,
     );
     return allOf(group.size).sort((a, b) => made[b] * read[b] - made[a] * read[a]);
   }
 
   /** The largest of each group, in their old order. */
-  largest(widths: Widths, weights: Weights): Kept {
+  largest(widths: Widths, weights: Weights, norms?: NormUse): Kept {
     return new Map(
       [...widths].map(([group, width]) => [
         group,
-        this.ranking(group, weights)
+        this.ranking(group, weights, norms)
           .slice(0, width)
           .sort((a, b) => a - b),
       ]),

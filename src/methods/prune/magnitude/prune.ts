@@ -113,7 +113,12 @@ async function planChannels(
     notes: channels.notes(),
     async run(stage) {
       const weights = weightsOf(assignment);
-      const kept = channels.largest(widths, weights);
+      // Without training, nothing makes up for the constant that a channel's shift gave the next layer.
+      const kept = channels.largest(
+        widths,
+        weights,
+        parameters.recovery_steps > 0 ? 'folded' : 'output',
+      );
       const pruned = {
         weights: channels.slice(weights, kept),
         narrowing: channels.narrowing(kept),
