@@ -1,6 +1,6 @@
 // Joins a recipe's steps that write a model. Each result but the last lies in a scratch folder.
 import { cpSync, existsSync, mkdirSync } from 'node:fs';
-import { basename, join } from 'node:path';
+import { join } from 'node:path';
 import type { Destination } from '../checkpoint/staging';
 import type { Checkpoint } from '../checkpoint/types';
 import type { Context } from '../compute/context';
@@ -11,11 +11,11 @@ import { InputError } from '../protocol/errors';
 import type { Report } from '../protocol/merge';
 import type { MergeStep, Recipe, ReworkStep } from '../protocol/recipe';
 import { AUTO } from '../protocol/search';
+import { warningsOfLeaks } from './leaks';
 import { HEADS_FOLDER } from './merge/output';
 import { prepareMerge } from './merge/run';
 import { openModel } from './models';
 import { orderOfSteps, type WritingStep } from './recipe/order';
-import { holdSameExamples } from './running/examples';
 import { stampsOf } from './running/stamps';
 import type { Lineage, Writing } from './writing';
 
@@ -110,29 +110,6 @@ function checkMergeLeadsOn(step: MergeStep): void {
       `${method.title} writes more than a model, and the next step would keep only that.`,
       'Work on its output in a recipe of its own.',
     );
-}
-
-/** Each step keeps its own test apart, but knows nothing of what the steps before it learned from. */
-function warningsOfLeaks(recipe: Recipe, writings: Writing[]): string[] {
-  const { writing: steps, evaluations } = orderOfSteps(recipe);
-  const warnings = writings.flatMap(({ examples }, at) => {
-    if (!examples?.learned) return [];
-    const { data, indices } = examples.learned;
-    const [{ kind, step }, seen] = [steps[at], new Set(indices)];
-    const scored: string[] = steps.flatMap((later, index) => {
-      const test = index > at ? writings[index].examples?.test : undefined;
-      return test?.indices.some((each) => seen.has(each)) && holdSameExamples(test.data, data)
-        ? later.kind
-        : [];
-    });
-    if (kind !== 'merge' && evaluations.some((each) => each.data === step.data))
-      scored.push('evaluate');
-    return scored.map(
-      (later) =>
-        `The ${later} step is scored on examples of ${basename(data.path)} that the ${kind} step before it may have learned from, so its score may be too high. Score it on other data.`,
-    );
-  });
-  return [...new Set(warnings)];
 }
 
 function withWarnings(report: Report, warnings: string[]): Report {

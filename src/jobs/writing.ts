@@ -22,8 +22,8 @@ export interface Writing {
   template: Checkpoint;
   /** Where the result's is not the template's. */
   format?: ModelFormat;
-  /** What it trains the weights on, and what it is scored on. */
-  examples?: { learned?: Examples; test?: Examples };
+  /** What it trains the weights on or searches by, and what it is scored on. */
+  examples?: { learned?: Examples[]; test?: Examples[] };
   /** `path` is a file to create or a folder that exists, as the destination was. It may make the folder `scratch`. */
   write(path: string, context: Context, scratch: string): Promise<Report>;
   /** Once the output is in place. */

@@ -218,3 +218,26 @@ test.each([
 ])('is refused before any work: %s', async (message, kind, step, parameters) => {
   expect(await refusal(checkRecipe(recipeOf(kind, step, parameters)))).toMatch(message);
 });
+
+test('test data that is the data itself keeps the validation examples out of the score', async () => {
+  const step = { ...VIT, test_data: VIT.data };
+  const out = join(scratch(), 'out.onnx');
+  const report = await run(recipeOf('quantize', step, { bits: 8, latency: false }), {}, out);
+  expect([report.search.samples, report.accuracy.tasks[0].samples]).toEqual([125, 125]);
+  expect(chosenIn(report).step.quantize.parameters.format).toBe(report.format);
+});
+
+test('a later step that is scored on the validation examples says so', async () => {
+  const recipe = recipeOf('quantize', VIT, { bits: 8 });
+  recipe.steps.push({ evaluate: { data: VIT.data, parameters: { samples: 8 } } });
+  expect((await run(recipe)).warnings.join()).toMatch(/The evaluate step is scored on examples/);
+});
+
+test('data for only some experts, and a time too short for any student, are refused at once', async () => {
+  const experts = [VIT, { model: sample('noisy').model }];
+  const merge = recipeOf('merge', { base: sample('base').model, experts });
+  await expect(checkRecipe(merge)).rejects.toThrow(/noisy.*It has no data/);
+  await expect(checkRecipe(recipeOf('distill', CNN, { time_budget: 0.1 }))).rejects.toThrow(
+    /kd, width=0.75 would take about/,
+  );
+});

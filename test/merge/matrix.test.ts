@@ -1,6 +1,6 @@
 // What ACE and TSV-M have in common: which tensors they solve, and how a solve is run and shown.
-import { join } from 'node:path';
 import fc from 'fast-check';
+import { join } from 'node:path';
 import { afterEach, describe, expect, test, vi } from 'vitest';
 import { openCheckpoint } from '../../src/checkpoint/open';
 import { Turns } from '../../src/compute/turns';
@@ -14,8 +14,8 @@ import { ace } from '../../src/methods/merge/matrix/ace';
 import { forecastSolves } from '../../src/methods/merge/matrix/forecast';
 import { tsv } from '../../src/methods/merge/matrix/tsv';
 import { Preparations, prepareOrder } from '../../src/methods/merge/prepare';
-import { CancelledError } from '../../src/protocol/errors';
 import { parameterError } from '../../src/methods/parameters';
+import { CancelledError } from '../../src/protocol/errors';
 import { answerOf, CLASSES, classifierFile, dataFile, FEATURES } from '../support/classifier';
 import { cli } from '../support/cli';
 import { context, merge, mergeInto, refusal, stepOf, valuesOf } from '../support/engine';
@@ -162,6 +162,7 @@ describe.each([
     const planned = new Array(96).fill({ tensor: layer, experts: 3, parameters: {} });
     expect(forecastSolves(method, planned, 64e9)).toEqual({
       cost: expect.stringMatching(/96 matrices takes roughly [\d.]+ (min|h) .* GB/),
+      seconds: expect.toSatisfy((seconds) => seconds > 60),
     });
     expect(await refusal(() => forecastSolves(method, planned, 1e9))).toMatch(
       /"w".*4096 × 14336.*this machine has 1 GB/,

@@ -24,6 +24,7 @@ export interface Measurement {
   seconds: number;
   /** What its method chose on the examples that it learned from. */
   tuned: ParameterValues;
+  pinned?: ParameterValues;
 }
 
 export type Outcome = Measurement | { status: 'refused' | 'unfinished'; reason: string };
@@ -112,7 +113,11 @@ export class Bench {
       this.ran.push(writing);
       try {
         const report = await writing.write(path, context, join(this.scratch, 'work'));
-        return measurementOf(report, writing, (performance.now() - started) / 1000);
+        const outcome = measurementOf(report, writing, (performance.now() - started) / 1000);
+        // A file's ending settles the format, and the candidate may be made again in a folder.
+        if ('tuned' in outcome && kind !== 'folder' && report.kind !== 'merge')
+          outcome.pinned = { format: report.format };
+        return outcome;
       } catch (error) {
         if (error instanceof CancelledError && !outer?.aborted)
           return { status: 'unfinished', reason: 'The time ran out.' };

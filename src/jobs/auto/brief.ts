@@ -2,6 +2,7 @@
 import { USUAL_LOSS, type AutoKind } from '../../methods/auto';
 import { repertoireOf, type Ladder, type Repertoire } from '../../methods/auto/ladders';
 import { parameterError, resolveParameters } from '../../methods/parameters';
+import { InputError } from '../../protocol/errors';
 import { formatPercent } from '../../protocol/format';
 import type { ParameterValues } from '../../protocol/methods';
 import { AUTO } from '../../protocol/search';
@@ -123,6 +124,13 @@ export function briefOf(asked: WritingStep, hasStudent: boolean): Brief {
   const unmeasuredRungs =
     megabytes === undefined ? [size ? 0 : repertoire.usualRung] : [...rungs.keys()];
   const sources = asked.kind === 'merge' ? asked.step.experts : [asked.step];
+  const lacking = sources.find(({ data }) => data === undefined);
+  if (lacking && sources.some(({ data }) => data !== undefined))
+    throw new InputError(
+      lacking.model ?? 'An expert',
+      'It has no data, so a search could not see what it loses.',
+      'Give data for every expert, or for none.',
+    );
   return {
     kind,
     endsAtParity: repertoire.endsAtParity,
@@ -132,7 +140,7 @@ export function briefOf(asked: WritingStep, hasStudent: boolean): Brief {
     budgetSeconds: Number(resolved.time_budget),
     maxLoss,
     maxBytes: megabytes && megabytes * 1e6,
-    hasData: sources.every(({ data }) => data !== undefined),
+    hasData: !lacking,
     hasTestData: sources.every(({ test_data: data }) => data !== undefined),
     candidates: all.filter(
       ({ label }, at) => all.findIndex((other) => other.label === label) === at,

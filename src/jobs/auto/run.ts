@@ -7,6 +7,7 @@ import type { Report } from '../../protocol/merge';
 import type { Progress } from '../../protocol/progress';
 import type { Search } from '../../protocol/search';
 import type { WritingStep } from '../recipe/order';
+import { overlapping } from '../running/examples';
 import type { Sharing, Writing } from '../writing';
 import { asRefusal, Bench, pointsLost, type Outcome, type Preparer } from './bench';
 import { briefOf, withParameters, type Brief, type Candidate } from './brief';
@@ -24,6 +25,14 @@ export interface AutoOrder {
 /** Learning from all of the data takes about twice as long as from half. */
 const REFIT = 2.2;
 
+function tooSlow({ label }: Candidate, seconds: number): InputError {
+  return new InputError(
+    'Parameter "time_budget"',
+    `${label} would take about ${formatDuration(seconds)}.`,
+    'Raise it.',
+  );
+}
+
 async function firstThatFits(
   { unmeasured, maxBytes = Infinity, budgetSeconds }: Brief,
   prepare: Preparer,
@@ -37,12 +46,7 @@ async function firstThatFits(
     else if (writing.bytes > maxBytes) least = Math.min(least, writing.bytes);
     else if ((writing.seconds ?? writing.solvingSeconds ?? 0) <= budgetSeconds)
       return { candidate, writing };
-    else
-      refusal = new InputError(
-        'Parameter "time_budget"',
-        `${candidate.label} would take about ${formatDuration(writing.seconds ?? writing.solvingSeconds ?? 0)}.`,
-        'Raise it, or give data.',
-      );
+    else refusal = tooSlow(candidate, writing.seconds ?? writing.solvingSeconds ?? 0);
   }
   if (least < Infinity)
     throw new InputError(
@@ -61,7 +65,11 @@ async function firstThatApplies(
 ): Promise<Writing> {
   if (!brief.hasData) return (await firstThatFits(brief, prepare, context)).writing;
   if (brief.maxBytes !== undefined) await firstThatFits(brief, prepare, context);
-  return prepare(withParameters(brief.candidates[0].step, { scored_on: 'validation' }), context);
+  const [first] = brief.candidates;
+  const writing = await prepare(withParameters(first.step, { scored_on: 'validation' }), context);
+  const { seconds = 0 } = writing;
+  if (seconds > brief.budgetSeconds) throw tooSlow(first, seconds);
+  return writing;
 }
 
 function showing(
@@ -152,11 +160,16 @@ export async function prepareAuto(order: AutoOrder, probing: Context): Promise<W
   const sample = await firstThatApplies(brief, prepare, probing);
   const known = new Map<string, Outcome>();
   const finishers: Pick<Writing, 'finish'>[] = [];
+  const validation = (brief.hasData && sample.examples?.test) || [];
+  /** Test data that is the data itself, or a copy, would then hold the validation examples. */
+  const isTestedApart = async ({ step }: Candidate, context: Context): Promise<boolean> =>
+    brief.hasTestData && !overlapping(validation, (await prepare(step, context)).examples?.test);
   let chosen: Writing | undefined;
   return {
     ...sample,
     get examples() {
-      return chosen?.examples;
+      const { learned = [], test } = chosen?.examples ?? {};
+      return { learned: [...learned, ...validation], test };
     },
     forecast: brief.hasData
       ? `It looks for ${brief.goal}, for at most ${formatDuration(brief.budgetSeconds)}.`
@@ -177,7 +190,9 @@ export async function prepareAuto(order: AutoOrder, probing: Context): Promise<W
       const { leader, standing: search } = searcher;
       let step: WritingStep;
       if (leader) {
-        const refits = brief.hasTestData && searcher.secondsLeft > REFIT * leader.seconds;
+        const refits =
+          searcher.secondsLeft > REFIT * leader.seconds &&
+          (await isTestedApart(leader.candidate, context));
         step = refits ? leader.candidate.step : stepOf(leader);
       } else {
         const { candidate } = await firstThatFits(brief, prepare, context);

@@ -24,8 +24,9 @@ export interface Tried extends Measurement {
 export function stepOf({
   candidate,
   tuned,
-}: Pick<Tried, 'candidate' | 'tuned'>): Candidate['step'] {
-  return withParameters(candidate.step, { ...tuned, scored_on: 'test' });
+  pinned,
+}: Pick<Tried, 'candidate' | 'tuned' | 'pinned'>): Candidate['step'] {
+  return withParameters(candidate.step, { ...tuned, ...pinned, scored_on: 'test' });
 }
 
 export class Searcher {

@@ -9,9 +9,8 @@ import { flush, writeAtomically, type Destination } from '../../checkpoint/stagi
 import type { Context } from '../../compute/context';
 import { allOf, sum } from '../../compute/numbers';
 import { InputError } from '../../protocol/errors';
-import { formatList } from '../../protocol/format';
 import type { RunReport } from '../../protocol/merge';
-import { guardInputs } from '../inputGuard';
+import { guardInputs, withSideFiles } from '../inputGuard';
 import { orderOfSteps } from '../recipe/order';
 import { openJob, publish, type Job, type RunRequest } from '../run';
 import type { Share, Sharing } from '../writing';
@@ -69,7 +68,7 @@ export async function openSharedJob(request: RunRequest, context: Context): Prom
       `It cannot be split, since ${sharing}.`,
       'Run it on one machine.',
     );
-  const inputs = [...new Set(chain.inputs)].map((path) => [path, stampOf(path)]);
+  const inputs = withSideFiles(chain.inputs).map((path) => [path, stampOf(path)]);
   const fingerprint = createHash('sha256')
     .update(JSON.stringify([version, recipe, inputs]))
     .digest('hex');
@@ -156,7 +155,7 @@ export async function joinParts(
   if (faults.length > 0)
     throw new InputError(
       meetingPlace(job.destination),
-      `Of ${count} parts, ${formatList(faults)}.`,
+      `Of ${count} parts, ${faults.join(', ')}.`,
       `Run those again with --part K/${count}, or submit the job again: finished parts are not repeated.`,
     );
   job.sharing.adopt(

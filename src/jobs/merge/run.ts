@@ -124,6 +124,7 @@ export async function prepareMerge(
       : mergeSharing(asked, output, recipe, (parts) => (adopted = parts)),
     forecast: study?.forecast ?? asked.forecast,
     finish: study?.finish,
+    examples: { test: study?.tests },
     inputs: [
       ...models.flatMap(({ stamps }) => [...stamps.keys()]),
       ...step.experts.flatMap(({ fisher }) => fisher ?? []),

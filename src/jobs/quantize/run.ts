@@ -263,7 +263,7 @@ export async function prepareQuantization(
       ...[split.calibration, split.test].flatMap((each) => each?.data.files ?? []),
     ],
     template: checkpoint,
-    examples: { test: split.test },
+    examples: { test: split.test && [split.test] },
     write: (...where) => quantize({ destination, plan, split, recipe, learning }, ...where),
   };
 }

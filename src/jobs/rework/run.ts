@@ -225,7 +225,7 @@ export async function prepareRework(
 ): Promise<Writing> {
   const plan = await planRework(order, context);
   const journal = journalOf(plan, lineage);
-  const template = plan.student ?? plan.model;
+  const [template, learned] = [plan.student ?? plan.model, plan.source.trainee?.examples];
   return {
     bytes: sum(
       template.tensors.map(({ count, bytes }) =>
@@ -237,7 +237,7 @@ export async function prepareRework(
     inputs: [...plan.inputs, ...(plan.test?.data.files ?? [])],
     template,
     format: plan.format,
-    examples: { learned: plan.source.trainee?.examples, test: plan.test },
+    examples: { learned: learned && [learned], test: plan.test && [plan.test] },
     write: (...where) => rework(plan, journal, recipe, ...where),
     finish: () => journal.discard(),
   };

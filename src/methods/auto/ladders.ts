@@ -77,6 +77,7 @@ function quantizations({ size_mb: megabytes }: ParameterValues): Repertoire {
     unmeasured: [
       { method: 'genie', mostBits: 4 },
       { method: 'rtn', settings: asymmetric },
+      { method: 'rtn' },
     ],
     usualRung: 0,
     endsAtParity: true,

@@ -185,6 +185,7 @@ export async function prepareLearning(
 
   return {
     files: [...dataFilesOf(trials), ...reused],
+    tests: trials.map(({ test }) => test),
     decides: true,
     seconds,
     forecast: [forecastOf(method.title, seconds, finished), course.caution]

@@ -3,6 +3,7 @@ import { existsSync } from 'node:fs';
 import { openCheckpoint } from '../../../checkpoint/open';
 import type { Tensor, TensorSource } from '../../../checkpoint/types';
 import type { Context } from '../../../compute/context';
+import type { Examples } from '../../../data/batches';
 import type { MergeMethod } from '../../../methods/merge/define';
 import { findMergeMethod } from '../../../methods/registry';
 import type { AccuracyReport, Tuning } from '../../../protocol/accuracy';
@@ -35,6 +36,7 @@ export interface Lessons {
 export interface Study {
   /** What it reads besides the models, which the output must not replace. */
   files: string[];
+  tests: Examples[];
   forecast?: string;
   seconds?: number;
   /** It changes the plan before the merge can start. */
@@ -80,6 +82,7 @@ export async function prepareStudy(step: MergeStep, plan: MergePlan, seed: numbe
   }
   return {
     files: dataFilesOf(trials),
+    tests: trials.map(({ test }) => test),
     decides: axes.length + needy.length > 0,
     learn,
     measure: async (output, context) =>
