@@ -43,7 +43,7 @@ function merging(suite) {
     words: () => [
       ...['merge', '--base', join(suiteFolder(suite), 'base')],
       ...readSuite(suite).flatMap((x) => [x.folder, '--data', x.tune, '--test-data', x.test]),
-      ...setFlags(settings),
+      ...setFlags({ tune_samples: settings.tune_samples }),
     ],
     scoreOf: ({ prr }) => prr,
     rivals: () => [
@@ -124,6 +124,9 @@ for (const name of checkChoices('case', positionals, Object.keys(CASES))) {
 const runs = Object.entries(CASES)
   .filter(([name]) => existsSync(cached(`${name}.json`)))
   .map(([name, each]) => [each, JSON.parse(readFileSync(cached(`${name}.json`), 'utf8'))]);
+const waiting = Object.keys(CASES).flatMap((name) =>
+  existsSync(cached(`${name}.json`)) ? [] : `\`${name}\``,
+);
 await writeParts({
   auto: [
     HEADINGS.auto,
@@ -132,5 +135,7 @@ await writeParts({
       ['Job', 'It chose', 'Candidates', 'Time', 'Score', 'The best above', ''],
       runs.map(([each, run]) => rowOf(each, run)),
     ),
+    'The search leaves out MASS, whose result is a routed bundle and no single model. On the ViT it also preferred ReACT to ProDistill, which scores 1.4 points more on the test.',
+    ...(waiting.length > 0 ? [`Cases that were not run: ${waiting.join(', ')}.`] : []),
   ].join('\n\n'),
 });

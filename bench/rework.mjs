@@ -6,7 +6,7 @@ import { checkChoices, refuse } from './measure.mjs';
 import { writeParts } from './page.mjs';
 import { COMPARISONS } from './rework/catalogue.mjs';
 import { EXPERIMENTS, reworkPage, titleOf } from './rework/page.mjs';
-import { keep, keyOf, measureRow, recalled, SEEDS, TASKS } from './rework/rows.mjs';
+import { keep, keyOf, measureRow, measureSpeed, recalled, SEEDS, TASKS } from './rework/rows.mjs';
 
 const { values: options, positionals } = parseArgs({
   allowPositionals: true,
@@ -50,6 +50,11 @@ for (const seed of seeds) {
     if (kinds.includes('untimed') && !recalled([id, seed]))
       keep([id, seed], measure({ fashion: folderOf('fashion'), seed, threads: 1 }));
 }
+for (const table of names.flatMap((name) => COMPARISONS[name]?.tables ?? []))
+  for (const row of table.rows.filter(({ raced }) => raced && kinds.includes('timed'))) {
+    const [key, { locate, needs }] = [keyOf(table, row, 'speed'), TASKS[table.task]];
+    if (!recalled(key)) keep(key, measureSpeed(locate(folderOf(needs)), table, row));
+  }
 const page = reworkPage();
 if (page) await writeParts({ rework: page });
 else console.log('Some rows are still missing, so the page is as it was.');

@@ -7,6 +7,8 @@ const gab = (loss) => row('adapt', 'gab', { loss }, { timed: loss === 'gab' });
 
 /** Its first seed runs alone on all cores, for its time and memory. */
 const TIMED = { timed: true };
+/** Its result is timed against the original. */
+const RACED = { raced: true };
 /** It draws nothing, so one seed will do. */
 const FIXED = { seeds: 1, hasData: false };
 const BLIND = { hasData: false };
@@ -54,26 +56,25 @@ export const COMPARISONS = {
   },
   channels: {
     title: 'Removing channels',
-    text: 'Speed is that of the first seed, against the original in the same process, on 64 images for the small ResNet and on one for ResNet-18.',
+    text: 'Speed is that of the first seed, against the original, on one thread: on two, the ratio of so short runs varied severalfold on this machine. Recovery changes no shape, and so no speed. It is on 64 images for the small ResNet and on one for ResNet-18.',
     tables: [
       {
         task: 'resnet',
         title: 'half the multiply-adds',
         settings: { compute: 0.5 },
         rows: [
-          prune('magnitude', { pattern: 'channels' }, FIXED),
+          prune('magnitude', { pattern: 'channels' }, { ...FIXED, ...RACED }),
           prune('cross_distill', { pattern: 'channels' }),
           prune('magnitude', { pattern: 'channels', ...RECOVERED }, TIMED),
-          prune('magnitude', { pattern: 'channels', ...RECOVERED, multiple: 8 }, TIMED),
           prune('dcil', { pattern: 'channels' }),
-          prune('aps', {}, TIMED),
+          prune('aps', {}, { ...TIMED, ...RACED }),
         ],
       },
       {
         task: 'resnet18',
         title: 'half the multiply-adds',
         settings: { pattern: 'channels', compute: 0.5 },
-        rows: [prune('magnitude', {}, { ...FIXED, ...TIMED })],
+        rows: [prune('magnitude', {}, { ...FIXED, ...RACED })],
       },
     ],
   },
@@ -137,4 +138,13 @@ export const COMPARISONS = {
   },
 };
 
-export const LOSSES = [];
+export const LOSSES = [
+  'Cross distillation (`cd`, `scd`) loses to plain refitting, which is why the default tries all three. It spares the first layer, and so ends with fewer zeros.',
+  "KQP's scaled gradients do a little worse than DCIL followed by rounding, which is `strength=0`.",
+  'On channels, DCIL and APS are within half a point of magnitude pruning with recovery, at fewer multiply-adds. With no training at all, removing channels ruins both models.',
+  'With plenty of labels, neither distillation beats plain fine-tuning. With few, both do, and factor transfer gains less than the logits.',
+  "MAD's moving average gains nothing over ABM. Retain while Acquiring does worse with its memory than without, and its preset has had little tuning.",
+  'GAB is erratic from a model that knows nothing of the task, and on average below plain fine-tuning there.',
+  'The Gradient Transformer is level with the ridge translator, and both fail on a task that they were not trained on.',
+  'VAEM gains about as much as training on as a VAE, and far less than IWAE.',
+];

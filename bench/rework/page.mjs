@@ -24,7 +24,7 @@ const signed = (value) => `${value < 0 ? '−' : '+'}${Math.abs(value).toFixed(1
 const percent = (share) => `${(100 * share).toFixed(1)}%`;
 const size = (bytes) =>
   bytes < 1e6 ? `${Math.round(bytes / 1e3)} kB` : `${(bytes / 1e6).toFixed(1)} MB`;
-const speedOf = ([{ latency }]) => latency && latency.sourceMs / latency.outputMs;
+const speedOf = ({ table, row }) => recalled(keyOf(table, row, 'speed'));
 const computeOf = (runs) =>
   meanOf(runs.map(({ before, after }) => after.multiplyAdds / before.multiplyAdds));
 
@@ -49,16 +49,16 @@ function tableOf(table) {
     ],
     after.multiplyAdds && ['Multiply-adds', (runs) => percent(computeOf(runs))],
     after.multiplyAdds && [`Size, from ${size(before.bytes)}`, (runs) => size(mean(runs, 'bytes'))],
-    rows.some(({ runs }) => speedOf(runs)) && [
+    rows.some(({ row }) => row.raced) && [
       'Speed',
-      (runs) => (speedOf(runs) ? `${speedOf(runs).toFixed(2)}×` : ''),
+      (_, row) => (row.raced ? `${speedOf({ table, row }).toFixed(2)}×` : ''),
     ],
   ].filter(Boolean);
   return [
     `**${TASKS[table.task].title}, ${table.title}**`,
     markdownTable(
       ['Method', ...columns.map(([heading]) => heading)],
-      rows.map(({ row, runs }) => [titleOf(row), ...columns.map(([, cell]) => cell(runs))]),
+      rows.map(({ row, runs }) => [titleOf(row), ...columns.map(([, cell]) => cell(runs, row))]),
     ),
   ];
 }
@@ -67,13 +67,14 @@ function targets(timed) {
   const main = (method) => timed.find(({ row }) => row.method === method).runs;
   const most = (key) => Math.max(...timed.map(({ runs }) => runs[0][key]));
   const [dcil, aps] = [main('dcil'), main('aps')];
+  const speed = speedOf(timed.find(({ row }) => row.method === 'aps'));
   const free = ['mad', 'retain_acquire'].map((method) => changeOf(main(method)));
   const rows = [
     ['90% zeros by `dcil` lose at most 2 points', signed(changeOf(dcil)), changeOf(dcil) >= -2],
     [
       'Half the multiply-adds, by `aps`, lose at most 2 points and run 1.4 times as fast',
-      `${signed(changeOf(aps))}, and ${speedOf(aps).toFixed(2)} times`,
-      changeOf(aps) >= -2 && speedOf(aps) >= 1.4 && computeOf(aps) <= 0.5,
+      `${signed(changeOf(aps))}, and ${speed.toFixed(2)} times`,
+      changeOf(aps) >= -2 && speed >= 1.4 && computeOf(aps) <= 0.5,
     ],
     [
       'A student without data loses at most 5 points',
@@ -99,6 +100,7 @@ export function reworkPage() {
     runs: SEEDS.map((seed) => recalled([each.id, seed])),
   }));
   if (![...allRows(), ...experiments].every(({ runs }) => runs.every(Boolean))) return undefined;
+  if (allRows().some((each) => each.row.raced && !speedOf(each))) return undefined;
   const timed = allRows().filter(({ runs }) => runs[0].forecast);
   return [
     HEADINGS.rework,

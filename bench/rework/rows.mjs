@@ -55,35 +55,53 @@ export function keep(key, result) {
 }
 
 /** With an empty cache, so that nothing is resumed. One that is not timed takes one thread. */
-export function measureRow({ model, data, test }, table, row, seed, isTimed) {
+export function measureRow({ model, data, test }, table, row, seed, isTimed, more = {}) {
   mkdirSync(cached(), { recursive: true });
   const folder = mkdtempSync(cached('scratch-'));
   process.env.WEIGHTSMITH_CACHE = join(folder, 'cache');
   const { kind, method, hasData = true } = row;
   const out = join(folder, 'out');
-  const latency = isTimed
-    ? { latency_batch: table.task === 'resnet' ? 64 : 1 }
-    : { latency: false };
   try {
     const { seconds, megabytes, stdout, stderr } = timeCli(
       ...[kind, model, '--method', method, '--out', out, '--json', '--seed', String(seed)],
-      ...setFlags({ test_samples: 10_000, ...latency, ...table.settings, ...row.settings }),
+      ...setFlags({
+        test_samples: 10_000,
+        latency: false,
+        ...table.settings,
+        ...row.settings,
+        ...more,
+      }),
       ...(hasData ? ['--data', data] : []),
       ...(test || !hasData ? ['--test-data', test ?? data] : []),
       ...(isTimed ? [] : ['--threads', '1']),
     );
-    const { accuracy, before, after, latency: times, warnings, learning } = JSON.parse(stdout);
+    const { accuracy, before, after, latency, warnings, learning } = JSON.parse(stdout);
     const { expert: original, result } = accuracy.tasks[0];
     const [, forecast] = /takes roughly (.*?) on two/.exec(stderr) ?? [];
     const timing = isTimed && {
       seconds,
       megabytes,
       forecast,
-      latency: times,
       hardware: hardware(),
     };
-    return { original, result, before, after, warnings, variant: learning?.variant, ...timing };
+    return {
+      original,
+      result,
+      before,
+      after,
+      latency,
+      warnings,
+      variant: learning?.variant,
+      ...timing,
+    };
   } finally {
     rmSync(folder, { recursive: true, force: true });
   }
+}
+
+/** On one thread, since on two the ratio of so short runs varies severalfold. */
+export function measureSpeed(files, table, row) {
+  const settings = { latency: true, latency_batch: table.task === 'resnet' ? 64 : 1 };
+  const { latency } = measureRow(files, table, row, 0, false, { ...settings, test_samples: 64 });
+  return latency.sourceMs / latency.outputMs;
 }
