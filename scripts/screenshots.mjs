@@ -8,6 +8,6 @@ const published = join(root, 'docs', 'images');
 
 runNode('scripts/package.mjs');
 runNode('node_modules/vitest/vitest.mjs', ['run', '--project', 'editor', '--no-file-parallelism'], {
-  env: { ...process.env, SCREENSHOTS: taken },
+  env: { ...process.env, SCREENSHOTS: taken, EVERY_METHOD: '1' },
 });
 for (const name of readdirSync(published)) copyFileSync(join(taken, name), join(published, name));

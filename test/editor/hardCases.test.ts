@@ -67,7 +67,7 @@ test('markup in a name stays text, and NaN is pointed out', async () => {
   await editor.openFile('odd.safetensors');
   const { panel } = editor;
   await panel.getByText('NaN or infinite values in 1 tensor').waitFor();
-  await panel.getByRole('button', { name: MARKUP }).click();
+  await panel.getByRole('button', { name: MARKUP }).first().click();
   await panel.getByRole('heading', { name: MARKUP }).waitFor();
   await eventually(() => fact(panel, 'Max').textContent()).toBe('1');
   expect(await panel.locator('img').count()).toBe(0);

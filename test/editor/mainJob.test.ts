@@ -170,7 +170,6 @@ test('sign conflicts have a command of their own, with the agreement of each pai
   await editor.closeEditors();
   await editor.command('Weightsmith: Show Sign Conflicts');
   const { panel } = editor;
-  await panel.getByRole('button', { name: 'Remove again' }).click();
   const { agreement } = cli('conflicts', '--base', 'base', ...EXPERTS);
   await panel.getByTitle(`faded, noisy: ${percent(agreement[0][2])}`).waitFor();
   await editor.photograph('conflicts');

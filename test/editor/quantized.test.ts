@@ -53,7 +53,7 @@ test("another tool's codes are marked, and shown as weights", async () => {
   const { panel } = editor;
   await panel.getByText('This model is quantized: 2 tensors at 4 bits in groups of 16').waitFor();
   expect(await panel.getByText('Edit the compression').count()).toBe(0);
-  await panel.locator('.risks button').filter({ hasText: 'onnx::MatMul_9' }).click();
+  await panel.locator('.risks button').filter({ hasText: 'onnx::MatMul_9' }).first().click();
   await panel.getByText('These are the dequantized values').waitFor();
   await eventually(() => panel.getByRole('treeitem', { selected: true }).textContent()).toContain(
     '32×12 4-bit',

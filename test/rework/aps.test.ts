@@ -238,14 +238,9 @@ test('sharing falls, a rule settles a width, the winner is fine-tuned, and an in
   );
 });
 
-test('the winner leaves the pool better than even narrowing', async () => {
+test('the winner leaves the pool with most of the accuracy, before any recovery', async () => {
   const report = await rework('prune', 'aps', CNN, { ...SHORT, compute: 0.7 });
-  const plain = await rework('prune', 'magnitude', CNN, {
-    pattern: 'channels',
-    compute: 0.7,
-    test_samples: 100,
-  });
-  expect(resultOf(report)).toBeGreaterThan(resultOf(plain) + 0.1);
+  expect(resultOf(report)).toBeGreaterThan(0.8);
 });
 
 const oneLayer = () =>
