@@ -28,12 +28,13 @@ export function hasRuntime(): Promise<boolean> {
   );
 }
 
-export function optionsFor(threads: number): Runtime.InferenceSession.SessionOptions {
+/** Packing a model's weights pays only if it will run. */
+export function optionsFor(threads: number, packs = true): Runtime.InferenceSession.SessionOptions {
   return {
     intraOpNumThreads: threads,
     interOpNumThreads: 1,
     logSeverityLevel: LOG_FATAL_ONLY,
     // Each session has threads of its own, which would spin on after a run and starve the next session's.
-    extra: { session: { force_spinning_stop: '1' } },
+    extra: { session: { force_spinning_stop: '1', disable_prepacking: packs ? '0' : '1' } },
   };
 }

@@ -60,13 +60,12 @@ export class Session {
     );
   }
 
-  /** An ONNX file as it is, quantized operators and all. Packing its weights pays only if it will run. */
+  /** An ONNX file as it is, quantized operators and all. */
   static async ofFile(path: string, threads: number, packs = true): Promise<Session> {
     const runtime = await loadRuntime();
-    const extra = { session: { disable_prepacking: packs ? '0' : '1' } };
     return new Session(
       runtime,
-      await runtime.InferenceSession.create(path, { ...optionsFor(threads), extra }),
+      await runtime.InferenceSession.create(path, optionsFor(threads, packs)),
     );
   }
 
