@@ -1,23 +1,23 @@
 // Every check: formatting, lint, types, the engine's tests and the tests in a real editor.
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
-import { availableParallelism } from 'node:os';
+import { availableParallelism, constants, setPriority } from 'node:os';
 import { findBrowser, findProgram, installDependencies, root } from './project.mjs';
 
 /** Each editor takes about a gigabyte. */
 const MOST_EDITORS = 4;
+const { PRIORITY_NORMAL, PRIORITY_BELOW_NORMAL } = constants.priority;
 
-/** Runs scripts in order, up to the first that fails. */
-async function passes(...scripts) {
-  for (const args of scripts) {
-    const child = spawn(process.execPath, args, { cwd: root, stdio: 'inherit' });
-    const [code] = await once(child, 'close');
-    if (code !== 0) return false;
-  }
-  return true;
+const failed = [];
+
+/** Runs a script to its end, and returns whether it passed. */
+async function check(title, args, priority = PRIORITY_NORMAL) {
+  const child = spawn(process.execPath, args, { cwd: root, stdio: 'inherit' });
+  if (priority !== PRIORITY_NORMAL) setPriority(child.pid, priority);
+  const [code] = await once(child, 'close');
+  if (code !== 0) failed.push(title);
+  return code === 0;
 }
-
-const allPass = async (...running) => !(await Promise.all(running)).includes(false);
 
 const testsOf = (project, workers) => [
   'node_modules/vitest/vitest.mjs',
@@ -26,34 +26,38 @@ const testsOf = (project, workers) => [
   `--maxWorkers=${workers}`,
 ];
 
-// Vitest would leave a core idle, which on two cores is half of them.
-const cores = availableParallelism();
-
-async function checkEngine() {
-  const sound = await allPass(
-    passes(['node_modules/eslint/bin/eslint.js', '.']),
-    passes(
-      ['node_modules/prettier/bin/prettier.cjs', '--check', '.'],
-      ...['.', 'webview'].map((project) => ['node_modules/typescript/bin/tsc', '-p', project]),
-      ['scripts/package.mjs'],
-      ['scripts/docs.mjs', '--check'],
-    ),
-  );
-  return sound && passes(testsOf('engine', cores));
+async function checkEditor(packaged, editors) {
+  const missing = ['g++', 'make', 'python3'].filter((tool) => !findProgram(tool));
+  if (!findBrowser()) missing.push('Chromium or Chrome (or its path in CHROME_PATH)');
+  if (missing.length > 0)
+    failed.push(`the editor tests, which need ${missing.join(', ')}; see .ci/run`);
+  else if ((await check('installing the editor', ['scripts/editor.mjs'])) && (await packaged))
+    await check('the editor tests', testsOf('editor', editors));
 }
 
-const missing = ['g++', 'make', 'python3'].filter((tool) => !findProgram(tool));
-if (!findBrowser()) missing.push('Chromium or Chrome (or its path in CHROME_PATH)');
+/** An editor often waits. These run beside it, in the time that it leaves. */
+async function checkTheRest(packaged, workers) {
+  if (!(await packaged)) return;
+  const checks = {
+    Prettier: ['node_modules/prettier/bin/prettier.cjs', '--check', '.'],
+    "the engine's types": ['node_modules/typescript/bin/tsc', '-p', '.'],
+    "the panels' types": ['node_modules/typescript/bin/tsc', '-p', 'webview'],
+    ESLint: ['node_modules/eslint/bin/eslint.js', '.'],
+    'docs/methods.md': ['scripts/docs.mjs', '--check'],
+    "the engine's tests": testsOf('engine', workers),
+  };
+  for (const [title, args] of Object.entries(checks))
+    await check(title, args, PRIORITY_BELOW_NORMAL);
+}
 
 installDependencies();
-// The editor's first install is mostly downloads, and only the last step needs it.
-if (!(await allPass(checkEngine(), missing.length > 0 || passes(['scripts/editor.mjs']))))
-  process.exit(1);
-
-if (missing.length > 0) {
-  console.error(
-    `The editor tests cannot run without ${missing.join(', ')}. On Debian, .ci/run installs them.`,
-  );
+const cores = availableParallelism();
+const packaged = check('packaging', ['scripts/package.mjs']);
+await Promise.all([
+  checkEditor(packaged, Math.min(Math.ceil(cores / 2), MOST_EDITORS)),
+  checkTheRest(packaged, cores),
+]);
+if (failed.length > 0) {
+  console.error(`\nFailed: ${failed.join('; ')}.`);
   process.exit(1);
 }
-if (!(await passes(testsOf('editor', Math.min(cores, MOST_EDITORS))))) process.exit(1);

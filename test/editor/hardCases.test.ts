@@ -55,7 +55,7 @@ const leftovers = () =>
 const findWorkers = () =>
   execFileSync('ps', ['-A', '-ww', '-o', 'pid=,args='], { encoding: 'utf8' })
     .split('\n')
-    .filter((line) => line.includes(dirname(editor.workspace)) && line.includes('dist/worker.js'));
+    .filter((line) => line.includes(editor.extensions) && line.includes('dist/worker.js'));
 
 test('a Git LFS pointer says what it is and what to do', async () => {
   await editor.openFile('pointer.safetensors');

@@ -2,6 +2,7 @@
 import { existsSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { afterAll, afterEach, beforeAll, expect, test } from 'vitest';
+import { oneOrEvery } from './everyMethod';
 import { useOneThread } from './oneThread';
 import { coloursIn, eventually, fact, openWorkbench } from './workbench';
 
@@ -107,7 +108,7 @@ test('a MASS bundle shows its routing, routes examples and exports a graph', asy
   await editor.closeEditors();
 });
 
-test.each([
+const CASES = [
   ['RegMean', 'merged-4', 'Output error left', {}],
   [
     'Functional dual anchors',
@@ -117,25 +118,30 @@ test.each([
   ],
   ['TAK', 'merged-6', 'Drift, trained', { samples: 16, steps: 20 }],
   ['OSRM', 'merged-7', 'Interference, trained', { steps: 20 }],
-])('%s runs from the form, and draws its chart', async (method, name, chart, settings) => {
-  await openForm(method);
-  await editor.panel.getByText('More options').click();
-  for (const [parameter, value] of Object.entries(settings)) {
-    const field = editor.panel
-      .getByLabel(`Value of ${parameter}`, { exact: true })
-      .locator('input');
-    await field.fill(String(value));
-    await field.press('Enter');
-    await editor.panel.getByText(`${method} takes roughly`).waitFor();
-  }
-  await press('Merge');
-  await finished(name);
-  await press('Merge report');
-  await editor.panel.getByRole('table', { name: chart, exact: true }).waitFor();
-  expect(reportOf(name).parameters).toMatchObject(settings);
-  await editor.photograph(`report-${reportOf(name).method}`, ['light']);
-  await editor.closeEditors();
-});
+];
+
+test.each(oneOrEvery('RegMean', CASES))(
+  '%s runs from the form, and draws its chart',
+  async (method, name, chart, settings) => {
+    await openForm(method);
+    await editor.panel.getByText('More options').click();
+    for (const [parameter, value] of Object.entries(settings)) {
+      const field = editor.panel
+        .getByLabel(`Value of ${parameter}`, { exact: true })
+        .locator('input');
+      await field.fill(String(value));
+      await field.press('Enter');
+      await editor.panel.getByText(`${method} takes roughly`).waitFor();
+    }
+    await press('Merge');
+    await finished(name);
+    await press('Merge report');
+    await editor.panel.getByRole('table', { name: chart, exact: true }).waitFor();
+    expect(reportOf(name).parameters).toMatchObject(settings);
+    await editor.photograph(`report-${reportOf(name).method}`, ['light']);
+    await editor.closeEditors();
+  },
+);
 
 test('a method that lacks its data says so in the list', async () => {
   await openForm('Functional dual anchors');

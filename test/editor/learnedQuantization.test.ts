@@ -3,6 +3,7 @@ import { cpSync, readFileSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { afterAll, afterEach, beforeAll, expect, test } from 'vitest';
 import { squareDetector, squareScenes } from '../learnedQuantization/detectors';
+import { oneOrEvery } from './everyMethod';
 import { useOneThread } from './oneThread';
 import { coloursIn, eventually, fact, openWorkbench } from './workbench';
 
@@ -100,13 +101,18 @@ test('GENIE gives an estimate, shows its images as they form, and learns from no
   await showChart('genie', 'Image 1', ['light', 'dark']);
 });
 
-test.each(
-  Object.entries(PLANS).flatMap(([method, [, , chart]]) => (chart ? [[method, chart]] : [])),
-)('%s runs from its plan, and draws its chart', async (method, chart) => {
-  await start(method);
-  await finished(method);
-  await showChart(method, new RegExp(`^${chart}`));
-});
+const CASES = Object.entries(PLANS).flatMap(([method, [, , chart]]) =>
+  chart ? [[method, chart]] : [],
+);
+
+test.each(oneOrEvery('mrem', CASES))(
+  '%s runs from its plan, and draws its chart',
+  async (method, chart) => {
+    await start(method);
+    await finished(method);
+    await showChart(method, new RegExp(`^${chart}`));
+  },
+);
 
 test("InlierQ's result has its boxes beside the float model's, and a map of its inliers", async () => {
   await start('inlierq');

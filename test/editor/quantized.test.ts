@@ -4,6 +4,7 @@ import { copyFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { afterAll, afterEach, beforeAll, expect, test } from 'vitest';
 import { root } from '../../scripts/project.mjs';
+import { oneOrEvery } from './everyMethod';
 import { coloursIn, eventually, fact, openWorkbench } from './workbench';
 
 const DATA = 'test-images-idx3-ubyte.gz';
@@ -70,12 +71,14 @@ test('a model that we quantized leads to its comparison with the original', asyn
   await editor.closeEditors();
 });
 
-test.each([
+const CASES = [
   ['wes', /^Overlap of channel ranges/],
   ['spiq', /bits/i],
   ['gptq', /output error/i],
   ['taptq', /tail/i],
-])('%s runs and shows its chart', async (method, chart) => {
+];
+
+test.each(oneOrEvery('gptq', CASES))('%s runs and shows its chart', async (method, chart) => {
   await openPlan(method);
   await editor.photograph(`${method}-plan`, ['light']);
   await button('Quantize').click();

@@ -5,6 +5,7 @@ import { afterAll, afterEach, beforeAll, expect, test } from 'vitest';
 import { noise } from '../support/numbers';
 import { onnxFile } from '../support/quantize';
 import { controlsOf } from './controls';
+import { oneOrEvery } from './everyMethod';
 import { useOneThread } from './oneThread';
 import { coloursIn, eventually, openWorkbench } from './workbench';
 
@@ -73,10 +74,7 @@ const CASES = [
   ],
 ];
 
-// All of them take three minutes, which npm test does not have.
-const isWanted = ([, method]) => process.env.EVERY_METHOD || method === 'GAB';
-
-test.each(CASES.filter(isWanted))(
+test.each(oneOrEvery('GAB', CASES))(
   '%s by %s runs from the form and draws its charts',
   async (verb, method, model, values, paths = {}) => {
     await start(`${verb} Checkpoint`, model);

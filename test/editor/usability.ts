@@ -1,5 +1,4 @@
 // What any panel owes to someone with a narrow pane, a screen reader or no mouse.
-import { expect } from 'vitest';
 import { eventually } from './workbench';
 
 /** With the side bar open, it leaves the panel about 450 pixels. */
@@ -27,17 +26,17 @@ export async function expectUsable(editor, name) {
   const { page, panel } = editor;
   const body = panel.locator('body');
   // A checkbox's tick is a picture inside it.
-  const outline = (await body.ariaSnapshot()).replace(/(- checkbox .*)\n\s*- img/g, '$1');
-  expect.soft(outline.match(UNNAMED), `unnamed in ${name}`).toBeNull();
+  const outline = async () =>
+    (await body.ariaSnapshot()).replace(/(- checkbox .*)\n\s*- img/g, '$1');
+  // The toolkit names a new control one frame after it appears.
+  await eventually(async () => (await outline()).match(UNNAMED), `unnamed in ${name}`).toBeNull();
   const wide = page.viewportSize();
   await page.setViewportSize({ ...wide, width: NARROW_WINDOW });
   try {
     await eventually(() => body.evaluate(() => innerWidth)).toBeLessThan(NARROW_WINDOW);
     await editor.photograph(`${name}-narrow`, ['high-contrast']);
     // Charts take a moment to follow the new width.
-    for (let left = 25; left > 0 && (await body.evaluate(cutOff)).length > 0; left--)
-      await page.waitForTimeout(200);
-    expect.soft([...new Set(await body.evaluate(cutOff))], `cut off in ${name}`).toEqual([]);
+    await eventually(() => body.evaluate(cutOff), `cut off in ${name}`).toEqual([]);
   } finally {
     await page.setViewportSize(wide);
   }

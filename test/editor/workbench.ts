@@ -7,6 +7,7 @@ import { chromium } from 'playwright-core';
 import { expect } from 'vitest';
 import { installEditor } from '../../scripts/editor.mjs';
 import { findBrowser, root, vsixPath } from '../../scripts/project.mjs';
+import { scratch } from '../support/scratch';
 
 export const THEMES = {
   dark: 'Dark Modern',
@@ -53,12 +54,17 @@ const SERVER_FLAGS = [
 /** Set SCREENSHOTS to a folder to keep the pictures, as `npm run screenshots` does. */
 const screenshots = process.env.SCREENSHOTS;
 
+/** The files of one process take turns, so they share one installation. */
+let extensions;
+
 function startServer(home) {
+  const isFirst = !extensions;
+  extensions ??= scratch();
   const folders = [
     '--user-data-dir',
     join(home, 'user'),
     '--extensions-dir',
-    join(home, 'extensions'),
+    extensions,
     '--config',
     join(home, 'config.yaml'),
   ];
@@ -72,10 +78,11 @@ function startServer(home) {
   // In an editor's own terminal, this would send the command to that editor.
   delete env.VSCODE_IPC_HOOK_CLI;
   const entry = installEditor();
-  execFileSync(process.execPath, [entry, ...folders, '--install-extension', vsixPath], {
-    env,
-    stdio: 'pipe',
-  });
+  if (isFirst)
+    execFileSync(process.execPath, [entry, ...folders, '--install-extension', vsixPath], {
+      env,
+      stdio: 'pipe',
+    });
   const server = spawn(process.execPath, [entry, ...folders, ...SERVER_FLAGS], {
     env,
     detached: true,
@@ -107,6 +114,8 @@ export async function openWorkbench(prepare = (workspace) => void workspace) {
   const browser = await chromium.launch({ executablePath: findBrowser(), args: BROWSER_FLAGS });
   const context = await browser.newContext({
     viewport: { width: 1440, height: Number(process.env.SCREENSHOT_HEIGHT ?? 940) },
+    // Over loopback, compressing the editor's scripts only costs time.
+    extraHTTPHeaders: { 'Accept-Encoding': 'identity' },
   });
   const page = await context.newPage();
   page.setDefaultTimeout(30_000);
@@ -132,6 +141,7 @@ export async function openWorkbench(prepare = (workspace) => void workspace) {
   const workbench = {
     page,
     workspace,
+    extensions,
 
     /** The page inside the editor that is in front. */
     get panel() {
@@ -232,8 +242,8 @@ export async function openWorkbench(prepare = (workspace) => void workspace) {
   return workbench;
 }
 
-export function eventually(read) {
-  return expect.poll(read, { timeout: 30_000 });
+export function eventually(read, message) {
+  return expect.poll(read, { timeout: 30_000, message });
 }
 
 /** The value of a labelled figure at the top of a panel. */
