@@ -10,10 +10,10 @@ export interface Writing {
   bytes: number;
   /** What it will take, where that is worth saying beforehand. */
   forecast?: string;
-  /** The estimate in that, for a method that learns. */
+  /** The estimate in that. */
   seconds?: number;
-  /** The same for a merge that solves whole matrices. */
-  solvingSeconds?: number;
+  /** It learns in stages that are kept until `finish`, so writing it again takes little. */
+  resumes?: boolean;
   /** How machines can share its work, or else why not, as it would follow "since". */
   sharing?: Sharing | string;
   /** The files that it reads, which no output may replace. */

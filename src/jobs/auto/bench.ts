@@ -52,8 +52,7 @@ function measurementOf(report: Report, writing: Writing, seconds: number): Outco
     report.kind === 'merge' ? 100 * (1 - (accuracy.prr ?? NaN)) : pointsLost(accuracy.tasks[0]);
   if (!Number.isFinite(loss)) return { status: 'refused', reason: 'Its score is not a number.' };
   const isSparse = report.kind === 'prune' && report.after.weights === report.before.weights;
-  const tuned =
-    report.kind === 'merge' && writing.seconds === undefined ? (report.tuning?.tuned ?? []) : [];
+  const tuned = report.kind === 'merge' && !writing.resumes ? (report.tuning?.tuned ?? []) : [];
   return {
     loss: Number(loss.toFixed(4)),
     margin: report.kind === 'merge' ? 0 : Number(marginOf(accuracy.tasks[0]).toFixed(4)),
@@ -70,11 +69,7 @@ function measurementOf(report: Report, writing: Writing, seconds: number): Outco
   };
 }
 
-export interface Ready {
-  /** What is known beforehand. `seconds` only of a method that learns, whose stages are kept. */
-  bytes: number;
-  seconds?: number;
-  solvingSeconds?: number;
+export interface Ready extends Pick<Writing, 'bytes' | 'seconds' | 'resumes'> {
   run(mostSeconds: number): Promise<Outcome>;
 }
 
@@ -127,12 +122,8 @@ export class Bench {
         rmSync(this.scratch, { recursive: true, force: true });
       }
     };
-    return {
-      bytes: writing.bytes,
-      seconds: writing.seconds,
-      solvingSeconds: writing.solvingSeconds,
-      run,
-    };
+    const { bytes, seconds, resumes } = writing;
+    return { bytes, seconds, resumes, run };
   }
 
   finish(): void {

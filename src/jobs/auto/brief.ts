@@ -51,6 +51,15 @@ export function withParameters<Given extends WritingStep>(
   };
 }
 
+/** Known before it runs. */
+export function isTooLarge(
+  { maxBytes = Infinity }: Brief,
+  { ladder }: Candidate,
+  bytes: number,
+): boolean {
+  return !ladder.fitsSize && bytes > maxBytes;
+}
+
 /** In words, where the parameters settle how large the result is. */
 function sizeAskedFor(
   kind: AutoKind,

@@ -5,12 +5,12 @@ import { InputError } from '../../protocol/errors';
 import { formatBytes, formatDuration } from '../../protocol/format';
 import type { Report } from '../../protocol/merge';
 import type { Progress } from '../../protocol/progress';
-import type { Search } from '../../protocol/search';
+import type { Search, SearchEntry } from '../../protocol/search';
 import type { WritingStep } from '../recipe/order';
 import { overlapping } from '../running/examples';
 import type { Sharing, Writing } from '../writing';
 import { asRefusal, Bench, pointsLost, type Outcome, type Preparer } from './bench';
-import { briefOf, withParameters, type Brief, type Candidate } from './brief';
+import { briefOf, isTooLarge, withParameters, type Brief, type Candidate } from './brief';
 import { Searcher, stepOf, type Tried } from './search';
 
 export interface AutoOrder {
@@ -25,6 +25,11 @@ export interface AutoOrder {
 /** Learning from all of the data takes about twice as long as from half. */
 const REFIT = 2.2;
 
+interface Prepared {
+  candidate: Candidate;
+  writing: Writing;
+}
+
 function tooSlow({ label }: Candidate, seconds: number): InputError {
   return new InputError(
     'Parameter "time_budget"',
@@ -37,16 +42,16 @@ async function firstThatFits(
   { unmeasured, maxBytes = Infinity, budgetSeconds }: Brief,
   prepare: Preparer,
   context: Context,
-): Promise<{ candidate: Candidate; writing: Writing }> {
+): Promise<Prepared> {
   let refusal: InputError | undefined;
   let least = Infinity;
   for (const candidate of unmeasured) {
     const writing = await prepare(candidate.step, context).catch(asRefusal);
     if (writing instanceof InputError) refusal = writing;
     else if (writing.bytes > maxBytes) least = Math.min(least, writing.bytes);
-    else if ((writing.seconds ?? writing.solvingSeconds ?? 0) <= budgetSeconds)
-      return { candidate, writing };
-    else refusal = tooSlow(candidate, writing.seconds ?? writing.solvingSeconds ?? 0);
+    else if (writing.seconds && writing.seconds > budgetSeconds)
+      refusal = tooSlow(candidate, writing.seconds);
+    else return { candidate, writing };
   }
   if (least < Infinity)
     throw new InputError(
@@ -62,14 +67,19 @@ async function firstThatApplies(
   brief: Brief,
   prepare: Preparer,
   context: Context,
-): Promise<Writing> {
-  if (!brief.hasData) return (await firstThatFits(brief, prepare, context)).writing;
+): Promise<Prepared> {
+  if (!brief.hasData) return firstThatFits(brief, prepare, context);
   if (brief.maxBytes !== undefined) await firstThatFits(brief, prepare, context);
   const [first] = brief.candidates;
   const writing = await prepare(withParameters(first.step, { scored_on: 'validation' }), context);
   const { seconds = 0 } = writing;
   if (seconds > brief.budgetSeconds) throw tooSlow(first, seconds);
-  return writing;
+  return { candidate: first, writing };
+}
+
+function presumed({ label, step: { kind, step } }: Candidate): SearchEntry {
+  const reason = 'Taken from the published results.';
+  return { label, method: step.method, status: 'presumed', reason, step: { [kind]: step } };
 }
 
 function showing(
@@ -141,7 +151,7 @@ function sharingOf(
         const ready = await bench.ready(candidate);
         const left = (deadline - performance.now()) / 1000;
         if (ready instanceof InputError || (ready.seconds ?? 0) >= left) continue;
-        if (candidate.ladder.fitsSize || ready.bytes <= (brief.maxBytes ?? Infinity))
+        if (!isTooLarge(brief, candidate, ready.bytes))
           outcomes.push([candidate.label, await ready.run(left)]);
       }
       bench.finish();
@@ -157,13 +167,10 @@ function sharingOf(
 export async function prepareAuto(order: AutoOrder, probing: Context): Promise<Writing> {
   const { asked, position, destination, prepare } = order;
   const brief = briefOf(asked, order.hasStudent);
-  const sample = await firstThatApplies(brief, prepare, probing);
+  const { candidate: first, writing: sample } = await firstThatApplies(brief, prepare, probing);
   const known = new Map<string, Outcome>();
   const finishers: Pick<Writing, 'finish'>[] = [];
   const validation = (brief.hasData && sample.examples?.test) || [];
-  /** Test data that is the data itself, or a copy, would then hold the validation examples. */
-  const isTestedApart = async ({ step }: Candidate, context: Context): Promise<boolean> =>
-    brief.hasTestData && !overlapping(validation, (await prepare(step, context)).examples?.test);
   let chosen: Writing | undefined;
   return {
     ...sample,
@@ -188,30 +195,27 @@ export async function prepareAuto(order: AutoOrder, probing: Context): Promise<W
       });
       if (brief.hasData) await searcher.search(bench);
       const { leader, standing: search } = searcher;
-      let step: WritingStep;
-      if (leader) {
-        const refits =
-          searcher.secondsLeft > REFIT * leader.seconds &&
-          (await isTestedApart(leader.candidate, context));
-        step = refits ? leader.candidate.step : stepOf(leader);
-      } else {
-        const { candidate } = await firstThatFits(brief, prepare, context);
-        ({ step } = candidate);
-        search.chosen =
-          search.entries.push({
-            label: candidate.label,
-            method: step.step.method,
-            status: 'presumed',
-            reason: 'Taken from the published results.',
-            step: { [step.kind]: step.step },
-          }) - 1;
-      }
-      Object.assign(asked.step, step.step);
       const watching = {
         ...context,
         onProgress: (progress: Progress) => context.onProgress?.({ ...progress, search }),
       };
-      chosen = await prepare(asked, watching);
+      const settleOn = ({ step }: WritingStep): Promise<Writing> => {
+        Object.assign(asked.step, step);
+        return prepare(asked, watching);
+      };
+      if (leader) {
+        const refits = brief.hasTestData && searcher.secondsLeft > REFIT * leader.seconds;
+        const refit = refits ? await settleOn(leader.candidate.step) : undefined;
+        // Test data that is the data itself, or a copy, would then hold the validation examples.
+        const isApart = refit && !overlapping(validation, refit.examples?.test);
+        chosen = isApart ? refit : await settleOn(stepOf(leader));
+      } else {
+        const candidate = brief.hasData
+          ? (await firstThatFits(brief, prepare, context)).candidate
+          : first;
+        search.chosen = search.entries.push(presumed(candidate)) - 1;
+        chosen = await settleOn(candidate.step);
+      }
       const report = await chosen.write(path, watching, scratch);
       finishers.push(chosen, bench);
       const { notes, warnings } = remarksOn(report, brief, leader, search);

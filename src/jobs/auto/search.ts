@@ -4,20 +4,18 @@ import { InputError } from '../../protocol/errors';
 import { formatDuration } from '../../protocol/format';
 import type { Search, SearchEntry } from '../../protocol/search';
 import type { Bench, Measurement, Outcome, Ready } from './bench';
-import { withParameters, type Brief, type Candidate } from './brief';
+import { isTooLarge, withParameters, type Brief, type Candidate } from './brief';
 
 /** A model has to be this much smaller than another to count as smaller. */
 const SMALLER = 0.97;
 /** In points: this close to the original, nothing is left to win. */
 const PARITY = 0.05;
 
-export interface Tried extends Measurement {
+export interface Tried extends Measurement, Pick<Ready, 'resumes'> {
   candidate: Candidate;
   entry: SearchEntry;
   /** What sizes are compared by before a run: the bytes of a quantization, and otherwise its rung. */
   size: number;
-  /** Its stages are kept, so writing it again takes little. */
-  resumes: boolean;
 }
 
 /** Makes the very model that was measured, and scores it on the test examples. */
@@ -97,18 +95,13 @@ export class Searcher {
         continue;
       }
       const size = this.sizeOf(candidate, ready);
-      if (
-        this.isOutdone(size) ||
-        (!candidate.ladder.fitsSize && ready.bytes > (this.brief.maxBytes ?? Infinity))
-      )
-        continue;
+      if (this.isOutdone(size) || isTooLarge(this.brief, candidate, ready.bytes)) continue;
       this.entries.push(entry);
       const outcome = this.known.get(candidate.label) ?? (await this.runInTime(candidate, ready));
       if ('status' in outcome) settle(outcome.status, outcome.reason);
       else if (outcome.bytes > (this.brief.maxBytes ?? Infinity))
         settle('refused', 'It came out too large.');
-      else
-        this.record({ ...outcome, candidate, entry, size, resumes: ready.seconds !== undefined });
+      else this.record({ ...outcome, candidate, entry, size, resumes: ready.resumes });
     }
   }
 
@@ -128,11 +121,10 @@ export class Searcher {
     const quickest = tried.length > 0 ? Math.min(...tried.map(({ seconds }) => seconds)) : 0;
     const isQuickToRedo = !leader || leader.resumes || Object.keys(leader.tuned).length > 0;
     const left = this.secondsLeft - 2 * quickest - (isQuickToRedo ? 0 : leader.seconds);
-    const allowed = ready.seconds === undefined ? left / 2 : left;
+    const allowed = ready.resumes ? left : left / 2;
     const expected =
       tried.findLast(({ candidate }) => candidate.ladder === ladder)?.seconds ??
       ready.seconds ??
-      ready.solvingSeconds ??
       quickest;
     if (expected < allowed) return ready.run(allowed);
     return {

@@ -117,8 +117,8 @@ export async function prepareMerge(
     : 'it is tuned, or gets Fisher values, on data first; set its parameters and give Fisher files, or use the method auto';
   return {
     bytes: output.bytes,
-    seconds: study?.seconds,
-    solvingSeconds: asked.solvingSeconds,
+    seconds: study?.seconds ?? asked.solvingSeconds,
+    resumes: study?.seconds !== undefined,
     sharing: study?.decides
       ? obstacle
       : mergeSharing(asked, output, recipe, (parts) => (adopted = parts)),

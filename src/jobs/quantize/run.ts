@@ -255,6 +255,7 @@ export async function prepareQuantization(
   return {
     forecast: learning?.forecast,
     seconds: learning?.seconds,
+    resumes: learning !== undefined,
     finish: learning?.finish,
     bytes: expectedBytes(plan),
     inputs: [

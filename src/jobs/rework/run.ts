@@ -234,6 +234,7 @@ export async function prepareRework(
     ),
     forecast: forecastFor(plan, journal),
     seconds: plan.course.cost && secondsOf(plan.course.cost),
+    resumes: plan.course.cost !== undefined,
     inputs: [...plan.inputs, ...(plan.test?.data.files ?? [])],
     template,
     format: plan.format,
