@@ -1,4 +1,5 @@
 // Shorter ways to describe the charts that many methods draw.
+import { withoutCommonPrefix } from '../analysis/modules';
 import type {
   BarChart,
   CurveChart,
@@ -42,6 +43,14 @@ export function heatmap({
     ),
     domain: domain ?? [Math.min(0, ...known), Math.max(...known, 0) || 1],
   };
+}
+
+/** Labels for layers, without the start that they share. At least `kept` parts of each name stay. */
+export function shortModules(layers: { module: string }[], kept = 1): string[] {
+  return withoutCommonPrefix(
+    layers.map(({ module }) => module),
+    kept,
+  );
 }
 
 /** A curve as one of a group that shares a card. */

@@ -7,6 +7,7 @@ import {
   matrixOf,
   multiply,
   toFloat64,
+  zeros,
   type AnyMatrix,
   type Matrix,
 } from '../../../../compute/linalg';
@@ -77,4 +78,10 @@ export async function interferenceOf(
       table[expert].push((await energy(change, moment)) / own || 0);
   }
   return table;
+}
+
+export function othersMoment(statistics: Part<unknown>[], task: number, layer: Layer): Matrix {
+  const total = zeros(layer.inputs, layer.inputs);
+  for (const part of statistics.toSpliced(task, 1)) addScaled(total, momentIn(part, layer));
+  return total;
 }

@@ -1,4 +1,5 @@
 // An adapter's first A: orthonormal rows that the other tasks' activations barely reach.
+import type { Part } from '../../../../checkpoint/parts';
 import type { Context } from '../../../../compute/context';
 import {
   gram,
@@ -11,12 +12,19 @@ import {
   rowsOf,
   svd,
   symmetricEigen,
+  toFloat32,
   toFloat64,
   transpose,
+  zeros,
   type AnyMatrix,
   type Matrix,
 } from '../../../../compute/linalg';
-import { gaussians } from '../../../../compute/random';
+import { gaussians, randomFrom, seedFor } from '../../../../compute/random';
+import type { Adapter } from '../../../../train/lora';
+import type { Layer } from '../layers';
+import type { Studio } from '../lesson';
+import { meanName, othersMoment } from './interference';
+import type { OsrmParameters } from './learn';
 
 /** Singular values below this share of the largest belong to the null space. */
 const NULL_BELOW = 1e-9;
@@ -63,4 +71,21 @@ export async function movementOf(
   const back = await multiply(context, await multiply(context, u, vt), last);
   const { data } = mapped(back, (value, at) => value - first.data[at]);
   return Math.sqrt(innerProduct(data, data) / innerProduct(first.data, first.data));
+}
+
+/** `statistics` are by task. */
+export async function starterOf(
+  { context, seed }: Studio,
+  statistics: Part<unknown>[],
+  task: number,
+  layer: Layer,
+  { avoid, rank }: OsrmParameters,
+): Promise<Adapter> {
+  const others = avoid === 'means' ? statistics.toSpliced(task, 1) : [];
+  const means = Float64Array.from(others.flatMap((part) => [...part.floats(meanName(layer))]));
+  const random = randomFrom(seedFor(seed, task, layer.name));
+  const a = await (avoid === 'moment'
+    ? clearOfMoment(context, othersMoment(statistics, task, layer), rank)
+    : clearOfMeans(context, matrixOf(others.length, layer.inputs, means), rank, random));
+  return { a: toFloat32(a), b: toFloat32(zeros(layer.outputs, rank)) };
 }

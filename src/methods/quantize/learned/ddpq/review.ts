@@ -1,15 +1,21 @@
 // The bits that the finished model gives each input, and the charts of that.
 import { withoutCommonPrefix } from '../../../../analysis/modules';
 import type { Matrix } from '../../../../compute/linalg';
-import { allOf, sum } from '../../../../compute/numbers';
-import type { Batch } from '../../../../data/types';
+import { allOf, joined, sum } from '../../../../compute/numbers';
+import { classNamesOf } from '../../../../data/labels';
+import type { Batch, Dataset } from '../../../../data/types';
 import { spread } from '../../../../evaluate/samples';
 import type { HostTensor } from '../../../../graph/types';
 import type { Chart, HeatmapChart } from '../../../../protocol/charts';
+import { formatNumber, formatPercent } from '../../../../protocol/format';
 import { heatmap, sharesOf } from '../../../charts';
+import { imagesChart } from '../../../pictures';
 import { logitsOf, probabilitiesOf } from '../../../training/labels';
 import type { Draft } from '../../model/draft';
+import type { Assignment } from '../course';
 import { Walk } from '../reconstruction';
+import { imagesOf } from '../synthesis/album';
+import type { Subject } from '../synthesis/subject';
 import { entropyOf, similaritiesTo } from './labels';
 import { WIDTHS_OUTPUT } from './model';
 import type { Layout } from './wiring';
@@ -26,6 +32,7 @@ export interface Reviewed {
 }
 
 const MOST_SHOWN = 16;
+const MOST_IMAGES = 24;
 
 export async function reviewOf(
   draft: Draft,
@@ -55,7 +62,16 @@ export async function reviewOf(
   });
 }
 
-export function similarityChart(classifier: Matrix<Float32Array>, names: string[]): HeatmapChart {
+export function similarityChart(
+  classifier: Matrix<Float32Array>,
+  { settings }: Assignment,
+): HeatmapChart {
+  const names = classNamesOf({
+    ...settings,
+    task: 'classification',
+    inputs: [],
+    classCount: classifier.rows,
+  });
   const shown = allOf(Math.min(classifier.rows, MOST_SHOWN));
   const axis: [string, string[]] = ['Class', shown.map((at) => names[at] ?? String(at))];
   return {
@@ -131,4 +147,42 @@ export function reviewCharts(
     },
     spreadOut,
   ];
+}
+
+export function difficultyChart(
+  subject: Subject,
+  images: Float32Array,
+  reviewed: Reviewed[],
+): Chart {
+  const each = images.length / reviewed.length;
+  const shown = spread(
+    reviewed.toSorted((a, b) => a.entropy - b.entropy),
+    MOST_IMAGES,
+  );
+  const pixels = joined(
+    shown.map(({ index }) => images.subarray(index * each, (index + 1) * each)),
+  );
+  return imagesChart(
+    'The images it made',
+    'From the easiest to the most confusing.',
+    imagesOf(subject, pixels),
+  );
+}
+
+/** Says what the selector gives on average, and returns the report's figures. `test` is where the examples are from, if not made. */
+export function noteWidths(
+  draft: Draft,
+  reviewed: Reviewed[],
+  test?: Dataset,
+): Record<string, unknown> {
+  const [meanBits, meanCost] = (['bits', 'cost'] as const).map(
+    (key) => sum(reviewed.map((x) => x[key])) / reviewed.length,
+  );
+  draft.notes.push(
+    `On ${test ? 'the test examples' : 'its own images'} the selector gives ${formatNumber(meanBits)} bits on average, for ${formatPercent(meanCost)} of the fixed-width model's bit operations. The output "activation_bits" has each input's widths.`,
+  );
+  const inputs =
+    test &&
+    reviewed.map(({ index, widths, bits }) => ({ example: test.describe(index), widths, bits }));
+  return { meanBits, meanCost, inputs };
 }

@@ -1,8 +1,6 @@
 import type { Contents } from '../../../../checkpoint/parts';
 import { allOf } from '../../../../compute/numbers';
 import { randomFrom, reshuffled, seedFor } from '../../../../compute/random';
-import type { Value } from '../../../../graph/types';
-import type { CurveChart } from '../../../../protocol/charts';
 import { plural } from '../../../../protocol/format';
 import { train, type Trained } from '../../../../train/loop';
 import { LossMeter, thinned } from '../../../../train/meter';
@@ -13,9 +11,10 @@ import { PER_STEP, Profile, weightCount } from '../../../training/profile';
 import { batchesFrom, examplesOf } from '../../../training/trainee';
 import type { Teacher } from '../course';
 import { joinSettled, restored, settle, stored, type Stored } from '../grids';
-import { noteOnUntrained, relativeGap, Walk } from '../reconstruction';
+import { noteOnUntrained, Walk } from '../reconstruction';
 import { sitesIn } from '../sites';
 import { productSites, rangeGrids } from '../transformers';
+import { depthChart, errorsByDepth } from './charts';
 import type { MremParameters } from './index';
 import { hiddenStatesOf, modulesOf, type Module } from './modules';
 import { trainInParallel } from './parallel';
@@ -24,43 +23,65 @@ import { codedOf, Pupil, type Classroom } from './pupil';
 const FEWEST_EXAMPLES = 8;
 /** With fewer, the source found REM better. */
 const ENOUGH_EXAMPLES = 128;
-const BATCHES_MEASURED = 4;
 /** Requantizing a weight takes about as long as updating it. */
 const UPDATES_PER_WEIGHT = 1.5;
 /** A weight as latent and rounded, its gradient, two moments, and the runtime's copies. */
 const COPIES_OF_A_WEIGHT = 8;
 
-async function errorsByDepth({ draft, batches }: Classroom, states: Value[]): Promise<number[]> {
-  const some = batches.slice(0, BATCHES_MEASURED);
-  const ours = await new Walk(draft, 'quantized', some).peek(states);
-  const theirs = await new Walk(draft, 'float', some).peek(states);
-  return states.map((state) => relativeGap(some, state, ours, theirs));
-}
-
-function depthChart(errors: Record<string, number[]>, ends: number[]): CurveChart {
-  const last = Object.values(errors).at(-1) ?? [];
-  return {
-    kind: 'curve',
-    title: 'Error of the hidden states',
-    caption: 'On the first examples that were learned from.',
-    x: { label: 'Transformer layer', format: 'number' },
-    y: { label: 'Relative error', format: 'percent' },
-    series: [
-      ...Object.entries(errors).map(([label, each]) => ({
-        label,
-        points: each.map((error, at): [number, number] => [at + 1, error]),
-      })),
-      ...(ends.length > 0
-        ? [
-            {
-              label: 'End of a module',
-              style: 'points' as const,
-              points: ends.map((at): [number, number] => [at + 1, last[at]]),
-            },
-          ]
-        : []),
-    ],
-  };
+async function trainGroup(
+  room: Classroom,
+  walks: Record<'float' | 'quantized', Walk>,
+  group: Module[],
+  meter: LossMeter,
+  work: number,
+): Promise<Contents<Stored<Points[]>>> {
+  const {
+    assignment,
+    batches,
+    draft: { context },
+    parameters: { steps, form },
+  } = room;
+  const pupils: Pupil[] = [];
+  for (const module of group) {
+    const [inputs, taps] = [await walks.float.enter(module), await walks.float.peek(module.taps)];
+    pupils.push(
+      new Pupil(
+        room,
+        module,
+        inputs.map((each, at) => ({ ...each, ...taps[at] })),
+      ),
+    );
+  }
+  const random = randomFrom(seedFor(assignment.seed, 'mrem', group[0].output));
+  const onStep = (losses: number[]): void => meter.record(losses, work / steps);
+  meter.begin(
+    group.length > 1 ? 'Training all modules' : `Training ${group[0].label}`,
+    group.map(({ label }) => label),
+  );
+  let trained: Trained[];
+  if (form === 'parallel') trained = await trainInParallel(room, pupils, random, onStep, context);
+  else {
+    const [[pupil], inputs] = [pupils, await walks.quantized.enter(group[0])];
+    const order = reshuffled(allOf(batches.length), random);
+    const next = (at: number): ReturnType<Pupil['feeds']>[] => [
+      pupil.feeds(at, inputs[at][pupil.module.input]),
+    ];
+    trained = [
+      await train(
+        {
+          ...pupil.training(),
+          batches: () => next(order.next().value),
+          onLoss: (loss) => onStep([loss]),
+        },
+        context,
+      ),
+    ];
+  }
+  const settled = joinSettled(pupils.map((pupil, at) => pupil.settled(trained[at].weights)));
+  return stored(
+    settled,
+    trained.map(({ losses }) => thinned(losses)),
+  );
 }
 
 export const teach: Teacher<MremParameters> = async (assignment, parameters, context) => {
@@ -116,60 +137,12 @@ export const teach: Teacher<MremParameters> = async (assignment, parameters, con
         quantized: new Walk(draft, 'quantized', batches),
       };
 
-      async function learn(group: Module[], work: number): Promise<Contents<Stored<Points[]>>> {
-        const pupils: Pupil[] = [];
-        for (const module of group) {
-          const [inputs, taps] = [
-            await walks.float.enter(module),
-            await walks.float.peek(module.taps),
-          ];
-          pupils.push(
-            new Pupil(
-              room,
-              module,
-              inputs.map((each, at) => ({ ...each, ...taps[at] })),
-            ),
-          );
-        }
-        const random = randomFrom(seedFor(assignment.seed, 'mrem', group[0].output));
-        const onStep = (losses: number[]): void => meter.record(losses, work / steps);
-        meter.begin(
-          group.length > 1 ? 'Training all modules' : `Training ${group[0].label}`,
-          group.map(({ label }) => label),
-        );
-        let trained: Trained[];
-        if (form === 'parallel')
-          trained = await trainInParallel(room, pupils, random, onStep, context);
-        else {
-          const [[pupil], inputs] = [pupils, await walks.quantized.enter(group[0])];
-          const order = reshuffled(allOf(batches.length), random);
-          const next = (at: number): ReturnType<Pupil['feeds']>[] => [
-            pupil.feeds(at, inputs[at][pupil.module.input]),
-          ];
-          trained = [
-            await train(
-              {
-                ...pupil.training(),
-                batches: () => next(order.next().value),
-                onLoss: (loss) => onStep([loss]),
-              },
-              context,
-            ),
-          ];
-        }
-        const settled = joinSettled(pupils.map((pupil, at) => pupil.settled(trained[at].weights)));
-        return stored(
-          settled,
-          trained.map(({ losses }) => thinned(losses)),
-        );
-      }
-
       const curves: Points[] = [];
       for (const [at, group] of groups.entries()) {
         const work = totalOf(group.map(costOf)).multiplications;
         const part = await stage(
           `module-${at}`,
-          () => learn(group, work),
+          () => trainGroup(room, walks, group, meter, work),
           () => meter.skip(work),
         );
         const nodes = group.flatMap(({ piece }) => piece.nodes);

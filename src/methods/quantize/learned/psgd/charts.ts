@@ -1,13 +1,13 @@
-import { withoutCommonPrefix } from '../../../../analysis/modules';
 import { largestMagnitude } from '../../../../compute/numbers';
 import { spread } from '../../../../evaluate/samples';
 import type { Weights } from '../../../../graph/types';
 import type { Chart, CurveChart } from '../../../../protocol/charts';
-import { sharesOf } from '../../../charts';
+import { accuracyChart, sharesOf, shortModules, type Points } from '../../../charts';
 import type { Draft } from '../../model/draft';
 import type { PlannedLayer } from '../../model/types';
 import { meanMagnitude } from '../levels';
 import { headingOf } from './scaling';
+import type { Accuracies, Trial } from './trials';
 
 const MOST_BARS = 12;
 
@@ -48,10 +48,7 @@ export function drawLayers(
     axis: 'Mean, as a share of the mean magnitude',
     format: 'percent',
     paired: true,
-    labels: withoutCommonPrefix(
-      shown.map(({ module }) => module),
-      1,
-    ).flatMap((name) => [`${name}, before`, `${name}, after`]),
+    labels: shortModules(shown).flatMap((name) => [`${name}, before`, `${name}, after`]),
     values: shown.flatMap((layer) =>
       sidesOf(layer).map((values) => {
         const targets = new Float32Array(values.length);
@@ -63,4 +60,19 @@ export function drawLayers(
       }),
     ),
   };
+}
+
+/** `outcome` names what is done to the weights in the end. */
+export function trialChart(before: Accuracies, { measures }: Trial, outcome: string): Chart {
+  const all = [{ step: 0, measure: before }, ...measures];
+  const pointsOf = (side: keyof Accuracies): Points =>
+    all.map(({ step, measure }) => [step, measure[side]]);
+  return accuracyChart(
+    [
+      { label: 'Unrounded', points: pointsOf('float') },
+      { label: outcome, points: pointsOf('rounded') },
+    ],
+    before.float,
+    'On the held-out examples, with activations in float.',
+  );
 }

@@ -1,31 +1,56 @@
+import type { Batch } from '../../../../data/types';
 import type { Weights } from '../../../../graph/types';
 import { InputError } from '../../../../protocol/errors';
 import { formatPercent, plural } from '../../../../protocol/format';
-import { DivergedError } from '../../../../train/descent';
 import { LossMeter } from '../../../../train/meter';
-import { accuracyChart, lossChart } from '../../../charts';
-import { edgeLayers } from '../../../model/layers';
-import { accuracyOf, byLabels, hasClasses } from '../../../training/labels';
-import { trainInLegs, valuesOf, type Travelled } from '../../../training/legs';
+import { lossChart } from '../../../charts';
+import { byLabels, hasClasses } from '../../../training/labels';
+import { trainInLegs, type Travelled } from '../../../training/legs';
 import { PER_STEP, Profile, weightCount } from '../../../training/profile';
-import { checkTrainable, examplesOf, withHeldOut } from '../../../training/trainee';
-import type { PlannedLayer } from '../../model/types';
+import { checkTrainable, examplesOf, valuesIn, withHeldOut } from '../../../training/trainee';
+import type { Draft } from '../../model/draft';
+import type { Assignment } from '../course';
 import { trainedWeights, type Teacher } from '../course';
 import { codedAround, settle } from '../grids';
-import { rounded } from '../levels';
 import { calibratedGrids } from '../observing';
 import { floatsIn } from '../reconstruction';
 import { inputSites } from '../sites';
 import { withLabels } from '../supervision';
-import { drawLayers } from './charts';
+import { drawLayers, trialChart } from './charts';
 import type { PsgdParameters } from './index';
-import { headingOf, onGrid, positionScaled, pruned } from './scaling';
+import { headingOf, onGrid, positionScaled } from './scaling';
+import { accuraciesOf, goalOf, tryStrengths, type Accuracies, type Trial } from './trials';
 
 const STRENGTHS = [10, 4, 1];
 const CALIBRATION_BATCHES = 4;
 
-type Accuracies = Record<'float' | 'rounded', number>;
-type Trial = Travelled<Accuracies> & Accuracies & { strength: number };
+/** The activations' ranges are those of the rounded model. */
+async function putIntoDraft(
+  assignment: Assignment,
+  draft: Draft,
+  weights: Weights,
+  batches: Batch[],
+  parameters: PsgdParameters,
+): Promise<void> {
+  const { graph, layers } = assignment;
+  const coded = layers.map((layer) => {
+    const values = valuesIn(weights, layer.name);
+    const codes = new Float32Array(values.length);
+    return [
+      layer.name,
+      codedAround(layer, codes, onGrid(layer.settings.bits)(values, codes)),
+    ] as const;
+  });
+  const floats = floatsIn(assignment, graph);
+  const settled = {
+    layers: new Map(coded),
+    floats: new Map([...weights].filter(([name]) => floats.includes(name))),
+  };
+  const sites = inputSites(assignment.activations ? layers : []);
+  settle(draft, sites, { ...settled, activations: new Map() });
+  const activations = await calibratedGrids(assignment, draft, sites, batches, parameters);
+  settle(draft, sites, { ...settled, activations });
+}
 
 export const teach: Teacher<PsgdParameters> = async (assignment, parameters, context) => {
   const { graph, layers, model, path, seed } = assignment;
@@ -43,14 +68,7 @@ export const teach: Teacher<PsgdParameters> = async (assignment, parameters, con
   const strengths = parameters.strength === undefined ? STRENGTHS : [parameters.strength];
   const count = Math.min(parameters.samples, examples.indices.length);
   const work = 3 * size * profile.multiplications(model.layers) + PER_STEP;
-  const edges = Object.values(edgeLayers(model.layers)).map((layer) => layer?.name);
-  const isPruned = ({ name }: PlannedLayer): boolean => target === 'zero' && !edges.includes(name);
-  const bitsOf = (layer: PlannedLayer): number | undefined =>
-    isPruned(layer) ? undefined : layer.settings.bits;
-  const thinnedOut = (layer: PlannedLayer, weights: Weights): Float32Array => {
-    const values = weights.get(layer.name) ?? new Float32Array();
-    return isPruned(layer) ? pruned(values, sparsity) : values;
-  };
+  const goal = goalOf(assignment, parameters);
 
   return {
     cost: {
@@ -73,34 +91,12 @@ export const teach: Teacher<PsgdParameters> = async (assignment, parameters, con
         ...draft.weights('quantized', graph.weights.keys()),
         ...draft.weights('float', own),
       ]);
-      const accuracy = async (weights: Weights): Promise<number> => {
-        const [{ name }] = graph.outputs;
-        const found = await valuesOf(
-          assignment,
-          weights,
-          [name],
-          held.map((batch) => batch.feeds),
-          context,
-        );
-        return accuracyOf(
-          held,
-          found.map((each) => each[name]),
-        );
-      };
-      const measure = async (weights: Weights): Promise<Accuracies> => {
-        const final = layers.map(
-          (layer) =>
-            [layer.name, rounded(onGrid(layer.settings.bits), thinnedOut(layer, weights))] as const,
-        );
-        return {
-          float: await accuracy(weights),
-          rounded: await accuracy(new Map([...weights, ...final])),
-        };
-      };
+      const measure = (weights: Weights): Promise<Accuracies> =>
+        accuraciesOf(assignment, goal, weights, held, context);
       const before = await measure(start);
 
-      async function attempt(strength: number): Promise<Trial> {
-        const travelled = await trainInLegs(
+      const attempt = (strength: number): Promise<Travelled<Accuracies>> =>
+        trainInLegs(
           {
             ...supervision,
             name: `strength-${strength}`,
@@ -118,7 +114,7 @@ export const teach: Teacher<PsgdParameters> = async (assignment, parameters, con
             wrap(name, optimiser) {
               const [layer, values] = [layers.find((each) => each.name === name), start.get(name)];
               if (!layer || !values || strength === 0) return undefined;
-              const heading = headingOf(values, bitsOf(layer));
+              const heading = headingOf(values, goal.bitsOf(layer));
               return positionScaled(heading.target, strength / heading.usual, optimiser);
             },
           },
@@ -126,76 +122,26 @@ export const teach: Teacher<PsgdParameters> = async (assignment, parameters, con
           meter,
           context,
         );
-        return {
-          ...travelled,
-          ...travelled.measures[travelled.measures.length - 1].measure,
-          strength,
-        };
-      }
-
-      const trials: Trial[] = [];
       const isIntact = ({ float }: Trial): boolean =>
         float >= before.float - parameters.tolerance / 100;
-      for (const [at, strength] of strengths.entries()) {
-        if (trials.some(isIntact)) break;
-        await attempt(strength).then(
-          (trial) => trials.push(trial),
-          (error: unknown) => {
-            if (
-              !(error instanceof DivergedError) ||
-              (at === strengths.length - 1 && trials.length === 0)
-            )
-              throw error;
-            draft.notes.push(`Training diverged at strength ${strength}.`);
-          },
-        );
-      }
-      const chosen = trials.find(isIntact) ?? trials.toSorted((a, b) => b.rounded - a.rounded)[0];
+      const { trials, chosen } = await tryStrengths(strengths, attempt, isIntact, draft.notes);
       const { weights } = chosen;
+      const final = new Map([
+        ...weights,
+        ...layers.map((layer) => [layer.name, goal.thinnedOut(layer, weights)] as const),
+      ]);
 
-      const coded = layers.map((layer) => {
-        const values = thinnedOut(layer, weights);
-        const codes = new Float32Array(values.length);
-        return [
-          layer.name,
-          codedAround(layer, codes, onGrid(layer.settings.bits)(values, codes)),
-        ] as const;
-      });
-      const settled = {
-        layers: new Map(coded),
-        floats: new Map([...weights].filter(([name]) => trainable.includes(name))),
-      };
-      const sites = inputSites(assignment.activations ? layers : []);
-      settle(draft, sites, { ...settled, activations: new Map() });
-      const activations = await calibratedGrids(
+      await putIntoDraft(
         assignment,
         draft,
-        sites,
+        final,
         training.slice(0, CALIBRATION_BATCHES),
         parameters,
       );
-      settle(draft, sites, { ...settled, activations });
 
-      const line = (
-        label: string,
-        side: keyof Accuracies,
-      ): { label: string; points: [number, number][] } => ({
-        label,
-        points: [
-          [0, before[side]],
-          ...chosen.measures.map(({ step, measure: found }): [number, number] => [
-            step,
-            found[side],
-          ]),
-        ],
-      });
       draft.charts.push(
-        accuracyChart(
-          [line('Unrounded', 'float'), line(target === 'zero' ? 'Pruned' : 'Rounded', 'rounded')],
-          before.float,
-          'On the held-out examples, with activations in float.',
-        ),
-        drawLayers(draft, layers, [start, weights], bitsOf),
+        trialChart(before, chosen, target === 'zero' ? 'Pruned' : 'Rounded'),
+        drawLayers(draft, layers, [start, weights], goal.bitsOf),
         lossChart(
           'Loss',
           trials.map(({ strength, losses }) => ({ label: `Strength ${strength}`, points: losses })),
@@ -223,15 +169,7 @@ export const teach: Teacher<PsgdParameters> = async (assignment, parameters, con
             rounded: kept,
           })),
         },
-        files: [
-          trainedWeights(
-            graph,
-            new Map([
-              ...weights,
-              ...layers.map((layer) => [layer.name, thinnedOut(layer, weights)] as const),
-            ]),
-          ),
-        ],
+        files: [trainedWeights(graph, final)],
         probe: held[0].feeds,
       };
     },

@@ -1,6 +1,5 @@
-import { withoutCommonPrefix } from '../../../../analysis/modules';
 import type { BarChart, CurveChart } from '../../../../protocol/charts';
-import { sharesOf } from '../../../charts';
+import { sharesOf, shortModules } from '../../../charts';
 import type { PlannedLayer } from '../../model/types';
 import { meanMagnitude } from '../levels';
 import { thinnedValues } from '../sites';
@@ -24,10 +23,7 @@ export function splitChart(whole: Float32Array, halves: Float32Array[]): CurveCh
 }
 
 export function gainsChart(layers: PlannedLayer[], gains: number[], chosen: boolean[]): BarChart {
-  const names = withoutCommonPrefix(
-    layers.map(({ module }) => module),
-    1,
-  );
+  const names = shortModules(layers);
   const rows = gains
     .map((gain, at) => ({ gain, label: `${names[at]}, ${chosen[at] ? 'split' : 'binary'}` }))
     .sort((a, b) => b.gain - a.gain)
