@@ -1,9 +1,8 @@
 // The command line's grammar.
-import { Command, InvalidArgumentError, Option } from 'commander';
+import { Command, Option } from 'commander';
 import { version } from '../../package.json';
 import type { Context } from '../compute/context';
 import { methodCatalog } from '../jobs/catalog';
-import { LAYER_OPTIONS } from '../jobs/quantize/options';
 import { SPARSITY_OPTIONS } from '../jobs/rework/options';
 import {
   DATA_OPTIONS,
@@ -11,11 +10,8 @@ import {
   FISHER_SAMPLES,
   ROUTE_OPTIONS,
 } from '../jobs/running/options';
-import type { Share } from '../jobs/writing';
-import { resolveParameters } from '../methods/parameters';
 import { EXPERT_PARAMETERS } from '../protocol/experts';
 import { EXTRACTION_PARAMETERS } from '../protocol/lora';
-import type { ParameterSpec, ParameterValues } from '../protocol/methods';
 import type { LayerRule, ReworkKind } from '../protocol/recipe';
 import * as commands from './commands';
 import {
@@ -26,114 +22,32 @@ import {
 } from './renderMethods';
 import { run } from './run';
 import { copySample } from './sample';
+import {
+  assignment,
+  byteCount,
+  partCount,
+  QUANTIZE_RULE,
+  repeated,
+  ruleOf,
+  shareOf,
+  wholeNumber,
+} from './values';
 
 export type Job = (context: Context) => commands.Output | Promise<commands.Output>;
 
 const MOST_THREADS = 256;
 
-function wholeNumber(min: number, max: number): (text: string) => number {
-  return (text) => {
-    if (/^\d+$/.test(text) && Number(text) >= min && Number(text) <= max) return Number(text);
-    throw new InvalidArgumentError(`Give a whole number from ${min} to ${max}.`);
-  };
-}
+/** `job` gets the command's operands and its options, the common ones included. */
+type Define = <Options extends commands.CommonOptions>(
+  usage: string,
+  description: string,
+  job: (operands: string[], options: Options, context: Context) => ReturnType<Job>,
+) => Command;
 
-const partCount = wholeNumber(1, 100_000);
+const DATA = ['--data <path>', 'a file or folder of examples'] as const;
+const OUT = ['--out <path>', 'a .safetensors or .onnx file, or else a folder'] as const;
 
-function shareOf(text: string): Share {
-  const [, own, all] = /^(\d+)\/(\d+)$/.exec(text) ?? [];
-  if (own === undefined) throw new InvalidArgumentError('Write it as K/N, as in 3/8.');
-  const count = partCount(all);
-  return { index: wholeNumber(1, count)(own) - 1, count };
-}
-
-const SIZE_UNITS: Record<string, number> = { '': 1, K: 1e3, M: 1e6, G: 1e9, B: 1e9 };
-
-/** As mergekit writes sizes, where B is a billion. */
-function byteCount(text: string): number {
-  const [, amount, unit = ''] = /^(\d+(?:\.\d+)?)([KMG]B?|B)?$/.exec(text.toUpperCase()) ?? [];
-  const bytes = Math.round(Number(amount) * SIZE_UNITS[unit.charAt(0)]);
-  if (bytes >= 1) return bytes;
-  throw new InvalidArgumentError('Give a number of bytes, with K, M or B (a billion) after it.');
-}
-
-function assignment(text: string, earlier: ParameterValues = {}): ParameterValues {
-  const [, name, value] = /^([^=]+)=(.*)$/s.exec(text) ?? [];
-  if (name === undefined) throw new InvalidArgumentError('Write it as name=value.');
-  // Typed as YAML would, so that the recorded recipe reads like one written by hand.
-  const isNumber = value.trim() !== '' && String(Number(value)) === value;
-  return {
-    ...earlier,
-    [name.trim()]: isNumber ? Number(value) : value === 'true' || (value !== 'false' && value),
-  };
-}
-
-const QUANTIZE_RULE: ParameterSpec[] = [
-  ...LAYER_OPTIONS,
-  { name: 'method', help: '', type: 'text' },
-  { name: 'keep', help: '', type: 'boolean' },
-];
-
-/** Names may hold colons, and settings never do. */
-function ruleOf(text: string, specs: ParameterSpec[]): LayerRule {
-  const [, match, list] = /^(.+):([^:]+=[^:]+)$/s.exec(text) ?? [];
-  if (match === undefined)
-    throw new InvalidArgumentError('Write it as pattern:name=value,name=value.');
-  const settings = list
-    .split(',')
-    .reduce<ParameterValues>((earlier, item) => assignment(item, earlier), {});
-  const typed = resolveParameters('a layer', specs, settings);
-  return {
-    match,
-    ...Object.fromEntries(
-      Object.keys(settings).map((name) => [name, name === 'clip' ? settings.clip : typed[name]]),
-    ),
-  };
-}
-
-function repeated(value: string, earlier: string[] = []): string[] {
-  return [...earlier, value];
-}
-
-export function buildProgram(
-  perform: (options: commands.CommonOptions, job: Job) => Promise<void>,
-): Command {
-  const program = new Command('weightsmith')
-    .description(
-      'Inspect, compare, merge, quantize, prune, distill and evaluate safetensors and ONNX checkpoints.',
-    )
-    .version(version)
-    .option('--json', 'print the result as JSON')
-    .option('--set <name=value>', 'set a parameter; may be repeated', assignment)
-    .option('--seed <n>', 'seed for anything random', wholeNumber(0, Number.MAX_SAFE_INTEGER))
-    .option(
-      '--threads <n>',
-      'compute threads (default: the cores, at most 8)',
-      wholeNumber(1, MOST_THREADS),
-    )
-    .option('--force', 'replace an earlier output')
-    .configureHelp({ showGlobalOptions: true })
-    .addHelpText(
-      'after',
-      '\nA model is a .safetensors or .onnx file, a shard index, a folder, or a name in the local\nHugging Face cache. MODEL+ADAPTER applies a LoRA adapter to it.',
-    )
-    .exitOverride();
-
-  /** `job` gets the command's operands and its options, the common ones included. */
-  function define<Options extends commands.CommonOptions>(
-    usage: string,
-    description: string,
-    job: (operands: string[], options: Options, context: Context) => ReturnType<Job>,
-  ): Command {
-    const command = program.command(usage).description(description);
-    return command.action(() => {
-      const options = command.optsWithGlobals<Options>();
-      return perform(options, (context) => job(command.args, options, context));
-    });
-  }
-  const DATA = ['--data <path>', 'a file or folder of examples'] as const;
-  const OUT = ['--out <path>', 'a .safetensors or .onnx file, or else a folder'] as const;
-
+function defineInspecting(define: Define): void {
   define(
     'inspect <model>',
     "list a model's tensors, or describe one",
@@ -156,7 +70,9 @@ export function buildProgram(
     'compare A with the reference B, tensor by tensor',
     ([a, b], options, context) => commands.diff(a, b, options, context),
   ).option('--base <model>', 'also compare their changes from this model');
+}
 
+function defineMerging(define: Define): void {
   define('merge <expert...>', 'merge fine-tuned models', commands.merge)
     .requiredOption('--method <id>', 'one of the methods below')
     .option('--base <model>', 'the model the experts were fine-tuned from')
@@ -165,7 +81,9 @@ export function buildProgram(
     .option('--data <path>', 'examples to learn from, tune on and score; once per expert', repeated)
     .option('--test-data <path>', 'examples for accuracy alone; once per expert', repeated)
     .addHelpText('after', () => `\n${renderMergeMethods(methodCatalog())}`);
+}
 
+function defineCompressing(define: Define): void {
   // Later rules win, so the two flags fill one list in the order they are given.
   const rules: LayerRule[] = [];
   define<commands.StepOptions>(
@@ -220,7 +138,9 @@ export function buildProgram(
     'model',
     'advanced: train a model further, or change it as a small one changed',
   );
+}
 
+function defineRunning(define: Define): void {
   define('run <recipe> [sbatch-option...]', "run a recipe, ours or mergekit's", run)
     .requiredOption(...OUT)
     .option('--out-shard-size <size>', 'the most bytes in one file, as in 500M or 5B', byteCount)
@@ -257,7 +177,9 @@ export function buildProgram(
     .requiredOption(...DATA)
     .requiredOption('--out <file>', 'a .safetensors file')
     .addHelpText('after', () => `\n${parameterTable([FISHER_SAMPLES, ...DATA_OPTIONS])}`);
+}
 
+function defineTools(define: Define): void {
   define<Parameters<typeof commands.extractLora>[1]>(
     'extract-lora <model>',
     'turn a fine-tune into a LoRA adapter',
@@ -295,7 +217,44 @@ export function buildProgram(
       'merge this expert into a static checkpoint; may be repeated',
       repeated,
     );
+}
 
+export function buildProgram(
+  perform: (options: commands.CommonOptions, job: Job) => Promise<void>,
+): Command {
+  const program = new Command('weightsmith')
+    .description(
+      'Inspect, compare, merge, quantize, prune, distill and evaluate safetensors and ONNX checkpoints.',
+    )
+    .version(version)
+    .option('--json', 'print the result as JSON')
+    .option('--set <name=value>', 'set a parameter; may be repeated', assignment)
+    .option('--seed <n>', 'seed for anything random', wholeNumber(0, Number.MAX_SAFE_INTEGER))
+    .option(
+      '--threads <n>',
+      'compute threads (default: the cores, at most 8)',
+      wholeNumber(1, MOST_THREADS),
+    )
+    .option('--force', 'replace an earlier output')
+    .configureHelp({ showGlobalOptions: true })
+    .addHelpText(
+      'after',
+      '\nA model is a .safetensors or .onnx file, a shard index, a folder, or a name in the local\nHugging Face cache. MODEL+ADAPTER applies a LoRA adapter to it.',
+    )
+    .exitOverride();
+
+  const define: Define = (usage, description, job) => {
+    const command = program.command(usage).description(description);
+    return command.action(() => {
+      const options = command.optsWithGlobals<Parameters<typeof job>[1]>();
+      return perform(options, (context) => job(command.args, options, context));
+    });
+  };
+  defineInspecting(define);
+  defineMerging(define);
+  defineCompressing(define);
+  defineRunning(define);
+  defineTools(define);
   define(
     'sample <folder>',
     'copy a small model and its experts there, to try the commands on',

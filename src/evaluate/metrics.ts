@@ -160,3 +160,18 @@ export function meanOf(shares: (number | null)[]): number | null {
   const known = shares.filter((share) => share !== null);
   return known.length > 0 ? sum(known) / known.length : null;
 }
+
+/** For a model whose output is not one answer for each example. */
+export function withoutAnswers(): Pick<
+  TaskAccuracy,
+  'top5' | 'agreement' | 'klDivergence' | 'cosine' | 'changed' | 'changedCount'
+> {
+  return {
+    top5: null,
+    agreement: null,
+    klDivergence: null,
+    cosine: null,
+    changed: [],
+    changedCount: 0,
+  };
+}

@@ -10,6 +10,7 @@ import type { Output } from '../../graph/types';
 import type { TaskAccuracy } from '../../protocol/accuracy';
 import { InputError } from '../../protocol/errors';
 import type { ProgressMeter } from '../../protocol/progress';
+import { withoutAnswers } from '../metrics';
 import type { Predictor } from '../predict';
 import { detectionsOf, type Detection } from './decode';
 import { detectorOf, outputsOf } from './outputs';
@@ -103,12 +104,7 @@ export async function detectionAccuracy(
     delta: expert === null ? null : result - expert,
     interval: theirs && indices.length > 1 ? bootstrap(ours, theirs, indices.length) : null,
     prr: expert ? result / expert : null,
-    top5: null,
-    agreement: null,
-    klDivergence: null,
-    cosine: null,
-    changed: [],
-    changedCount: 0,
+    ...withoutAnswers(),
     detection: { ap50: ours.byOverlap()[0], scenes: await scenesOf(data, seen) },
   };
 }

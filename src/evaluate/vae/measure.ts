@@ -6,6 +6,7 @@ import type { TaskAccuracy } from '../../protocol/accuracy';
 import { plural } from '../../protocol/format';
 import type { ProgressMeter } from '../../protocol/progress';
 import { pairedRatio } from '../intervals';
+import { withoutAnswers } from '../metrics';
 import type { Predictor } from '../predict';
 import { anatomyOf, type VaeOptions } from './anatomy';
 import { estimate, meanEstimate, USUAL_DRAWS, type Estimate } from './estimate';
@@ -63,12 +64,7 @@ export async function likelihoodAccuracy(
     delta: expert === null ? null : result - expert,
     interval: gains ? pairedRatio(gains, Array<number>(gains.length).fill(1)) : null,
     prr: null,
-    top5: null,
-    agreement: null,
-    klDivergence: null,
-    cosine: null,
-    changed: [],
-    changedCount: 0,
+    ...withoutAnswers(),
     sampling: {
       draws,
       effectiveSamples: meanEstimate(ours, 'effectiveSamples'),

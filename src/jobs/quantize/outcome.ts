@@ -6,7 +6,8 @@ import { sum } from '../../compute/numbers';
 import type { PlannedLayer } from '../../methods/quantize/model/types';
 import { findQuantizeMethod } from '../../methods/registry';
 import type { LayerOutcome, QuantizeOutcome } from '../../protocol/quantize';
-import type { Entry, QuantizePlan } from './plan';
+import type { Entry } from './entries';
+import type { QuantizePlan } from './plan';
 
 export function bytesOfLayer({ writer }: QuantizePlan, layer: PlannedLayer): number {
   return sum(writer.partsOf(layer).map(storedBytes));

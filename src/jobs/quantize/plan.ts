@@ -3,30 +3,21 @@ import { groupBy } from '../../analysis/modules';
 import type { Destination } from '../../checkpoint/staging';
 import type { Checkpoint } from '../../checkpoint/types';
 import { productsOf } from '../../methods/model/layers';
-import type { Layer } from '../../methods/model/types';
+import type { Layer, Model } from '../../methods/model/types';
 import { parameterError, resolveParameters } from '../../methods/parameters';
 import type { QuantizeMethod } from '../../methods/quantize/define';
 import { isLearned, type LearnedMethod } from '../../methods/quantize/learned/define';
 import type { PlannedLayer } from '../../methods/quantize/model/types';
-import { isSparse } from '../../methods/quantize/sparsity';
 import { findQuantizeMethod, QUANTIZE_METHODS } from '../../methods/registry';
 import { InputError } from '../../protocol/errors';
-import { formatList, plural } from '../../protocol/format';
-import type { LayerSettings } from '../../protocol/quantize';
 import type { QuantizeStep } from '../../protocol/recipe';
 import { checkNotQuantized, openSource, type Source } from '../running/source';
+import { entryOf, notesOn, type Entry } from './entries';
 import { chooseFormat, type Choice } from './formats/choose';
 import { safetensorsWriter } from './formats/safetensors';
-import type { Adjust, Writer } from './formats/types';
+import type { Writer } from './formats/types';
 import { LAYER_OPTIONS, QUANTIZE_OPTIONS, type QuantizeParameters } from './options';
 import { applyRules, isLikeFit, unmatchedError } from './rules';
-
-export interface Entry {
-  layer: Layer;
-  /** Absent for a layer that is kept. */
-  planned?: PlannedLayer;
-  adjusted?: string;
-}
 
 export interface QuantizePlan extends Source, Choice {
   step: QuantizeStep;
@@ -93,53 +84,44 @@ function parametersOf(step: QuantizeStep, learned?: LearnedMethod): QuantizePara
   return resolveParameters(main.id, specs, given) as QuantizeParameters;
 }
 
-/** What the method and the format allow of the settings that were asked for. */
-function entryOf(
-  layer: Layer,
-  asked: LayerSettings | null,
-  { writer, parameters }: Pick<QuantizePlan, 'writer' | 'parameters'>,
-): Entry {
-  if (!asked) return { layer };
-  const settings: PlannedLayer['settings'] = { ...asked };
-  let reasons: string[] = [];
-  let kept = false;
-  const adjust: Adjust = (change, reason) => {
-    if (change === null) [kept, reasons] = [true, []];
-    Object.assign(settings, change);
-    if (reason) reasons.push(reason);
-  };
-  const { needs, id, learns, storesLevels } = findQuantizeMethod(asked.method);
-  if (
-    (needs.data ?? needs.activations ?? learns) &&
-    layer.kind === 'embedding' &&
-    productsOf(layer).length === 0
-  )
-    adjust({ method: 'rtn' }, `rounded plainly, since ${id} is for products and this is a lookup`);
-  if (storesLevels && settings.bits > 2)
-    adjust({ method: 'rtn' }, `rounded plainly, since ${id} has at most 2 bits`);
-  if (settings.sparsity && settings.method !== 'rtn')
-    adjust({ method: 'rtn' }, `rounded plainly, since ${id} would not keep a sparsity`);
-  const method = findQuantizeMethod(settings.method);
-  adjust({ ...method.fixed, ...method.fixedBy?.(parameters) });
-  if (method.learns && settings.granularity === 'group')
-    adjust({ granularity: 'channel' }, `per channel, since ${id} learns no groups`);
-  // The runtime has no integer convolution for 4-bit codes, and what learns makes use of zero points.
-  const staysInFloat = method.learns && settings.bits <= 4;
-  const fusesWithInput =
-    parameters.activation_bits !== undefined && layer.kind === 'convolution' && !staysInFloat;
-  if (
-    fusesWithInput &&
-    !settings.symmetric &&
-    settings.granularity !== 'tensor' &&
-    !method.sharesZeroPoint
-  )
-    adjust({ symmetric: true }, 'symmetric, since integer convolutions take one zero point');
-  writer.fit(layer, settings, adjust);
-  return {
-    layer,
-    planned: kept ? undefined : { ...layer, settings },
-    adjusted: reasons.join('; ') || undefined,
-  };
+async function writerFor(
+  model: Model,
+  { container, format }: Choice,
+  { kind }: Pick<Destination, 'kind'>,
+  parameters: QuantizeParameters,
+  notes: string[],
+): Promise<Writer> {
+  if (container !== 'onnx' || !model.prepared)
+    return safetensorsWriter(
+      model,
+      format === 'compressed_tensors',
+      kind === 'folder',
+      parameters.shard_size,
+    );
+  const { onnxWriter } = await import('./formats/onnx');
+  return onnxWriter(model, model.prepared.graph, format, parameters.activation_bits, notes);
+}
+
+/** The refusal for a plan that needs data, should it have none. */
+function lackOfData(
+  model: Model,
+  parameters: QuantizeParameters,
+  learner: QuantizeMethod | undefined,
+  calibrates: boolean,
+): InputError | undefined {
+  const subject = [
+    learner && `Method "${learner.id}"`,
+    calibrates && 'Parameter "activation_bits"',
+    parameters.bias_correction && 'Parameter "bias_correction"',
+    parameters.size_mb !== undefined && 'Parameter "size_mb"',
+  ].find((each) => typeof each === 'string');
+  if (subject === undefined) return undefined;
+  const since = learner?.usesExamples?.(model, parameters);
+  return new InputError(
+    subject,
+    `It needs examples to calibrate on${since ? `, since ${since}` : ''}.`,
+    `Give data (--data); labels are not needed.${calibrates ? ' The format dynamic and the method spiq quantize activations without any.' : ''}`,
+  );
 }
 
 export interface PlanOptions {
@@ -183,21 +165,7 @@ export async function planQuantization(
       'Check that this is the right file.',
     );
   notes.push(...model.notes);
-  const writer =
-    isOnnx && model.prepared
-      ? (await import('./formats/onnx')).onnxWriter(
-          model,
-          model.prepared.graph,
-          choice.format,
-          parameters.activation_bits,
-          notes,
-        )
-      : safetensorsWriter(
-          model,
-          choice.format === 'compressed_tensors',
-          destination.kind === 'folder',
-          parameters.shard_size,
-        );
+  const writer = await writerFor(model, choice, destination, parameters, notes);
 
   const rules = step.layers ?? [];
   const refuse = (error: InputError): void => {
@@ -237,48 +205,11 @@ export async function planQuantization(
   const learners = methods.flatMap(([method]) =>
     (method.needs.data ?? method.usesExamples?.(model, parameters)) ? method : [],
   );
-  const learner = learners.at(0);
-  const since = learner?.usesExamples?.(model, parameters);
-  const needsData = [
-    learner && `Method "${learner.id}"`,
-    calibrated.length > 0 && 'Parameter "activation_bits"',
-    parameters.bias_correction && 'Parameter "bias_correction"',
-    parameters.size_mb !== undefined && 'Parameter "size_mb"',
-  ].find((subject) => typeof subject === 'string');
-  if (needsData && step.data === undefined)
-    refuse(
-      new InputError(
-        needsData,
-        `It needs examples to calibrate on${since ? `, since ${since}` : ''}.`,
-        `Give data (--data); labels are not needed.${calibrated.length > 0 ? ' The format dynamic and the method spiq quantize activations without any.' : ''}`,
-      ),
-    );
+  const lack = lackOfData(model, parameters, learners.at(0), calibrated.length > 0);
+  if (lack && step.data === undefined) refuse(lack);
   else for (const [method, own] of methods) await method.check?.(model, own, parameters);
 
-  for (const [reason, group] of groupBy(entries, ({ adjusted }) => adjusted)) {
-    if (reason)
-      notes.push(
-        `${plural(group.length, 'layer')} ${reason}: ${formatList(
-          group.map(({ layer }) => layer.module),
-          3,
-        )}.`,
-      );
-  }
-  const padded = layers.filter(
-    (layer) => (writer.partsOf(layer)[0].packing?.bits ?? 0) > layer.settings.bits,
-  );
-  if (padded.length > 0)
-    notes.push(
-      `This format stores the codes of ${plural(padded.length, 'layer')} in 4 or 8 bits, more than their grids need.`,
-    );
-  if (choice.format === 'float')
-    notes.push(
-      'The format float stores rounded weights at their full size. It shows what a plan costs, and saves nothing.',
-    );
-  if (choice.format === 'compressed_tensors' && destination.kind !== 'folder')
-    notes.push('transformers loads compressed-tensors only from a folder with its config.');
-  if (layers.some(isSparse))
-    notes.push('Scattered zeros save no time, and no space until the file is compressed.');
+  notes.push(...notesOn(entries, writer, choice, destination));
   if (layers.length === 0) warnings.push('Every layer is kept, so nothing is quantized.');
   return {
     ...source,
@@ -293,7 +224,7 @@ export async function planQuantization(
     learned: methods.some(([method]) => method === learned) ? learned : undefined,
     learns:
       learners.some(({ learns }) => !learns) || calibrated.length > 0 || parameters.bias_correction,
-    needsData,
+    needsData: lack?.subject,
     pinned,
     matches,
     notes,

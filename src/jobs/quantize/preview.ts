@@ -17,8 +17,9 @@ import { standInFor } from '../auto/standIn';
 import { RecentCache } from '../cache';
 import { cacheKey, openModel } from '../models';
 import { nonFiniteError } from '../running/finite';
+import type { Entry } from './entries';
 import { expectedBytes, outcomeOf, widthsOf } from './outcome';
-import { planQuantization, type Entry, type QuantizePlan } from './plan';
+import { planQuantization, type QuantizePlan } from './plan';
 import { estimateLoss, gridOver, sampleModel, sampleOf, type Sample } from './samples';
 
 const VALUE_BINS = 192;

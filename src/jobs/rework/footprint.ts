@@ -13,7 +13,8 @@ import { Profile } from '../../methods/training/profile';
 import { ProgressMeter } from '../../protocol/progress';
 import type { Bulk, Footprint } from '../../protocol/rework';
 import { compressedBytes } from '../compressed';
-import type { Opened, ReworkPlan } from './plan';
+import type { ReworkPlan } from './plan';
+import type { Opened } from './subject';
 
 export function changesShapes({ course, student }: ReworkPlan): boolean {
   return student !== undefined || course.outlook?.shapes !== undefined;

@@ -6,12 +6,11 @@ import type { Context } from '../../compute/context';
 import { allOf } from '../../compute/numbers';
 import type { Examples } from '../../data/batches';
 import { spread } from '../../evaluate/samples';
-import { canBuild } from '../../graph/families';
 import type { Value } from '../../graph/types';
 import type { Layer } from '../../methods/model/types';
 import { parameterError, resolveParameters } from '../../methods/parameters';
 import { findReworkMethod } from '../../methods/registry';
-import type { Assignment, Course, ReworkMethod, Subject } from '../../methods/rework';
+import type { Assignment, Course, ReworkMethod } from '../../methods/rework';
 import { checkNoControlFlow, type Trainee } from '../../methods/training/trainee';
 import { InputError } from '../../protocol/errors';
 import { formatList } from '../../protocol/format';
@@ -22,17 +21,11 @@ import { matchLayers, unmatchedError } from '../quantize/rules';
 import { checkSameClasses, checkSameInputs } from '../running/comparable';
 import { checkMemory, checkRoom, COPIES } from '../running/memory';
 import { openDataFor, type Runnable } from '../running/runnable';
-import { checkNotQuantized, noteOnUnused, openSource } from '../running/source';
+import { noteOnUnused } from '../running/source';
 import { openExamples } from '../running/split';
 import { filesOf } from '../running/stamps';
 import { SPARSITY_OPTIONS, specsOf, type ReworkParameters } from './options';
-
-/** A model as a method sees it. It has a graph only where one was needed. */
-export interface Opened {
-  subject: Omit<Subject, 'rules'>;
-  trainee?: Trainee;
-  runnable?: Runnable;
-}
+import { openSubject, type Opened } from './subject';
 
 export interface ReworkOrder {
   kind: ReworkKind;
@@ -126,6 +119,24 @@ function noteOnIdleRules(
     : [];
 }
 
+function notesOnFormat(
+  { subject, trainee }: Opened,
+  format: ModelFormat,
+  { outlook }: Course,
+): string[] {
+  const { checkpoint } = subject.model;
+  const isConverted = format !== checkpoint.format;
+  const isWidened =
+    (isConverted || outlook?.shapes) &&
+    checkpoint.tensors.some(({ dtype }) => dtype === 'F16' || dtype === 'BF16');
+  return [
+    ...(isConverted && trainee ? noteOnUnused(checkpoint, trainee.graph) : []),
+    ...(isWidened
+      ? ['The graph is written in float32, so each 16-bit weight takes twice the room.']
+      : []),
+  ];
+}
+
 function checkFiles({ parameters: specs }: ReworkMethod, parameters: ReworkParameters): string[] {
   const files = specs.flatMap(({ name, path }) =>
     path === 'file' && name in parameters ? String(parameters[name]) : [],
@@ -157,36 +168,12 @@ export async function planRework(order: ReworkOrder, context: Context): Promise<
     formatOf(order, model, parameters.format) === 'onnx' ||
     parameters.graph !== undefined;
 
+  const runnables = new Map<Trainee['model'], Runnable | undefined>();
   async function open(checkpoint: Checkpoint, withGraph = true): Promise<Opened> {
-    checkNotQuantized(checkpoint, `Use the float model that it was made from, and quantize last.`);
-    // `graph` is an export of the one model, and serves another only if that has none.
-    const options = {
-      ...parameters,
-      graph: checkpoint === model || !canBuild(checkpoint) ? parameters.graph : undefined,
-      foldBatchNorm: false,
-      ownBiases: false,
-    };
-    const { model: prepared, runnable } = await openSource(
-      checkpoint,
-      'onnx',
-      withGraph ? options : undefined,
-    );
-    const { path, config, stamps } = checkpoint;
-    inputs.push(...(runnable ? filesOf(runnable) : stamps.keys()));
-    const subject = { model: prepared, path, layers: prepared.layers };
-    if (subject.layers.length === 0)
-      throw new InputError(
-        path,
-        'It has no layer: no float matrix, convolution or embedding.',
-        'Check that this is the right file.',
-      );
-    if (!runnable || !prepared.prepared) return { subject };
-    const settings = { path, folders: runnable.folders, config };
-    return {
-      subject,
-      runnable,
-      trainee: { ...subject, graph: prepared.prepared.graph, settings, seed },
-    };
+    const opened = await openSubject(checkpoint, order, parameters, withGraph);
+    inputs.push(...(opened.runnable ? filesOf(opened.runnable) : checkpoint.stamps.keys()));
+    runnables.set(opened.subject.model, opened.runnable);
+    return opened;
   }
 
   const source = await open(model, needsGraph);
@@ -207,9 +194,6 @@ export async function planRework(order: ReworkOrder, context: Context): Promise<
       'Give labelled data, or choose a method that needs none.',
     );
   inputs.push(...(examples?.data.files ?? []));
-  const runnables = new Map<Trainee['model'], Runnable | undefined>(
-    [source, host].map((each) => [each.subject.model, each.runnable]),
-  );
   for (const each of [source, host]) if (each.trainee) each.trainee.examples = examples;
 
   const rules = sparsitiesOf(step.layers ?? [], source.subject.layers);
@@ -219,9 +203,8 @@ export async function planRework(order: ReworkOrder, context: Context): Promise<
     student: student && host.trainee,
     test: test && { ...test, indices: spread(test.indices, parameters.test_samples) },
     async openModel(path) {
-      const { trainee, runnable } = await open(await openModel(path));
+      const { trainee } = await open(await openModel(path));
       if (!trainee) throw new Error('A model was opened without its graph.');
-      runnables.set(trainee.model, runnable);
       return trainee;
     },
     async openData(path, reader) {
@@ -242,14 +225,12 @@ export async function planRework(order: ReworkOrder, context: Context): Promise<
   if (!course) throw new Error(`${method.id} has neither a graph nor a way without one.`);
   checkRoom(model.path, course.bytes);
 
-  const { checkpoint } = host.subject.model;
-  const format = formatOf(order, checkpoint, parameters.format, course.onnx);
-  const notes = [...(course.notes ?? []), ...noteOnIdleRules(source.subject, rules, course)];
-  if (format !== checkpoint.format && host.trainee)
-    notes.push(...noteOnUnused(checkpoint, host.trainee.graph));
-  const isRebuilt = format !== checkpoint.format || course.outlook?.shapes !== undefined;
-  if (isRebuilt && checkpoint.tensors.some(({ dtype }) => dtype === 'F16' || dtype === 'BF16'))
-    notes.push('The graph is written in float32, so each 16-bit weight takes twice the room.');
+  const format = formatOf(order, host.subject.model.checkpoint, parameters.format, course.onnx);
+  const notes = [
+    ...(course.notes ?? []),
+    ...noteOnIdleRules(source.subject, rules, course),
+    ...notesOnFormat(host, format, course),
+  ];
   if (!examples && step.data !== undefined && step.test_data !== undefined)
     notes.push('Nothing learns from data here, so only the test data was used.');
   return { ...order, method, parameters, source, host, course, format, test, inputs, notes };
