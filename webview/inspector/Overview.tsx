@@ -232,7 +232,7 @@ export function Overview({
         {sparse.length > 0 && (
           <Card
             title="Sparse layers"
-            caption="Scattered zeros save no time, and no space until the file is compressed."
+            caption={`${model.quantization ? 'Rounding to few bits makes zeros too. ' : ''}Scattered zeros save no time, and no space until the file is compressed.`}
           >
             <SparsityTable layers={sparse} onSelect={onSelect} />
           </Card>

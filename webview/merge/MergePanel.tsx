@@ -8,6 +8,7 @@ import { Button, Icon } from '../shared/controls';
 import { Failure, Loaded, Notice, Notices } from '../shared/layout';
 import { following, LiveCharts, type Live } from '../shared/LiveCharts';
 import { MethodChoice } from '../shared/MethodChoice';
+import { choicesOf } from '../shared/offers';
 import { ParameterField } from '../shared/ParameterField';
 import { RunBar } from '../shared/RunBar';
 import { useKept } from '../shared/useKept';
@@ -98,11 +99,6 @@ function Workbench({ draft, conflictsOnly, catalog }: Props & { catalog: MethodC
     if (next && next !== method)
       change((now) => ({ method: id, parameters: carriedOver(now.parameters, next, catalog) }));
   };
-  const choices = offers.map(({ method: { id, title }, obstacle }, rank) => ({
-    value: id,
-    label: obstacle ? `${title} (${obstacle})` : rank === 0 ? `${title} (recommended)` : title,
-    disabled: obstacle !== undefined,
-  }));
   const runnable = check && step && withTuningLeftOpen(step, form, specs);
   // Asked again after each run, which may have left stages to go on from.
   const forecast = useQuery(
@@ -134,7 +130,7 @@ function Workbench({ draft, conflictsOnly, catalog }: Props & { catalog: MethodC
               <MethodChoice
                 method={method}
                 value={method.id}
-                choices={choices}
+                choices={choicesOf(offers)}
                 onChange={chooseMethod}
               />
             )}

@@ -10,6 +10,7 @@ import type {
 import { withAuto } from '../../src/protocol/methods';
 import type { MergeStep } from '../../src/protocol/recipe';
 import { AUTO } from '../../src/protocol/search';
+import { needOfData, usableFirst, type Offer } from '../shared/offers';
 
 export interface Form {
   base?: string;
@@ -22,13 +23,6 @@ export interface Form {
 
 export type FormStep = Omit<MergeStep, 'parameters'> & { parameters?: ParameterValues };
 
-export interface Offer {
-  method: MethodInfo;
-  /** Why it cannot be used, if it cannot. */
-  obstacle?: string;
-}
-
-/** The methods that can run come first, in the catalog's order, so the first is the recommended one. */
 export function offersFor({ base, experts }: Form, { automatic, methods }: MethodCatalog): Offer[] {
   const hasFisher =
     experts.length > 0 && experts.every(({ fisher, data }) => (fisher ?? data) !== undefined);
@@ -45,15 +39,13 @@ export function offersFor({ base, experts }: Form, { automatic, methods }: Metho
       method.needs.data &&
       !(experts.length > 0 && experts.every(({ data }) => data !== undefined))
     )
-      return { method, obstacle: `needs ${method.needs.labels ? 'labelled ' : ''}data` };
+      return { method, obstacle: needOfData(method) };
     return {
       method,
       obstacle: method.needs.fisher && !hasFisher ? 'needs data or Fisher files' : undefined,
     };
   });
-  return offers.toSorted(
-    (a, b) => Number(a.obstacle !== undefined) - Number(b.obstacle !== undefined),
-  );
+  return usableFirst(offers);
 }
 
 /** Until the user chooses, it is the method that the command is named for, whose conflicts can be explored. */

@@ -5,10 +5,11 @@ import type { QuantizePreview } from '../../src/protocol/quantize';
 import type { QuantizeStep } from '../../src/protocol/recipe';
 import { AUTO } from '../../src/protocol/search';
 import { MethodChoice } from '../shared/MethodChoice';
+import { choicesOf } from '../shared/offers';
 import { ParameterField } from '../shared/ParameterField';
 import { PathField } from '../shared/PathField';
 import { typedValue } from '../shared/values';
-import { methodParameters, type Offer } from './offers';
+import { methodParameters, type PlanOffer } from './offers';
 import type { Editing } from './usePlan';
 
 const IN_VIEW = ['format', 'bits', 'granularity', 'sparsity'];
@@ -18,7 +19,7 @@ export type DataKey = 'data' | 'test_data';
 interface Props extends Editing {
   step: QuantizeStep;
   catalog: MethodCatalog;
-  offers: Offer[];
+  offers: PlanOffer[];
   preview?: QuantizePreview;
   onPickData(key: DataKey): void;
 }
@@ -42,7 +43,7 @@ export function PlanForm({
   tryOut,
   onPickData,
 }: Props): VNode {
-  const method = offers.find(({ value }) => value === step.method)?.method;
+  const method = offers.find((each) => each.method.id === step.method)?.method;
   const all = [
     ...methodParameters(step, catalog),
     ...catalog.layerOptions,
@@ -110,11 +111,7 @@ export function PlanForm({
         <MethodChoice
           method={method}
           value={step.method}
-          choices={[...unknown, ...offers].map(({ value, label, disabled }) => ({
-            value,
-            label,
-            disabled,
-          }))}
+          choices={[...unknown, ...choicesOf(offers, false)]}
           onChange={(id) => id !== step.method && edit({ method: id })}
         />
         {inView.flatMap((name) => specs.filter((spec) => spec.name === name)).map(field)}
@@ -130,9 +127,9 @@ export function PlanForm({
           <details>
             <summary>Methods that do not apply</summary>
             {offers.map(
-              ({ value, method: { title }, refusal }) =>
+              ({ method: { id, title }, refusal }) =>
                 refusal && (
-                  <p key={value} class="parameter muted">
+                  <p key={id} class="parameter muted">
                     {title}: {refusal}
                   </p>
                 ),

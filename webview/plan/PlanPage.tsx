@@ -10,6 +10,7 @@ import { AUTO } from '../../src/protocol/search';
 import { host } from '../host';
 import { Failure, Notice, Notices, ProgressBar } from '../shared/layout';
 import { following, LiveCharts, type Live } from '../shared/LiveCharts';
+import { choicesOf } from '../shared/offers';
 import { RunBar } from '../shared/RunBar';
 import { selectionOf, type Selection } from '../shared/selection';
 import { TableCard, type Order } from '../shared/TableCard';
@@ -90,9 +91,7 @@ export function PlanPage(props: Props): VNode {
   const ruleProps = {
     rules: step.layers ?? [],
     specs: catalog.layerOptions,
-    methods: offers
-      .filter(({ value }) => value !== AUTO)
-      .map(({ value, label, disabled }) => ({ value, label, disabled })),
+    methods: choicesOf(offers, false).filter(({ value }) => value !== AUTO),
     onChange: (rules: LayerRule[]) => edit({ layers: rules }),
   };
   const matches = new Map(

@@ -6,11 +6,10 @@ import type { PlanEdit } from '../../src/protocol/plan';
 import type { QuantizeStep } from '../../src/protocol/recipe';
 import { AUTO } from '../../src/protocol/search';
 import { host } from '../host';
-import type { Choice } from '../shared/controls';
+import { needOfData, usableFirst, type Offer } from '../shared/offers';
 import { useLoad } from '../shared/useQuery';
 
-export interface Offer extends Choice {
-  method: MethodInfo;
+export interface PlanOffer extends Offer {
   /** Why it cannot be used on this model, if it cannot. */
   refusal?: string;
 }
@@ -35,23 +34,17 @@ async function refusalsOf(methods: MethodInfo[], { model, data }: QuantizeStep):
     : [];
 }
 
-/** Those that can run come first, in the catalog's order. `ready` holds back the asking. */
-export function useOffers(step: QuantizeStep, methods: MethodInfo[], ready: boolean): Offer[] {
+/** `ready` holds back the asking. */
+export function useOffers(step: QuantizeStep, methods: MethodInfo[], ready: boolean): PlanOffer[] {
   const key = ready ? JSON.stringify([step.model, step.data]) : undefined;
   const refusals = useLoad(key, () => refusalsOf(methods, step)).value;
-  const offers = methods.map((method, index): Offer => {
+  const offers = methods.map((method, index): PlanOffer => {
     const refusal = refusals?.[index] || undefined;
     const obstacle =
-      method.needs.data && !step.data ? 'needs data' : refusal && 'not for this model';
-    return {
-      method,
-      refusal,
-      value: method.id,
-      label: obstacle ? `${method.title} (${obstacle})` : method.title,
-      disabled: obstacle !== undefined,
-    };
+      method.needs.data && !step.data ? needOfData(method) : refusal && 'not for this model';
+    return { method, refusal, obstacle };
   });
-  return offers.toSorted((a, b) => Number(a.disabled) - Number(b.disabled));
+  return usableFirst(offers);
 }
 
 /** The parameters of the plan's method and of those that its rules name. */

@@ -1,6 +1,7 @@
 // The contents of the form that prunes, distills or adapts, and the step that they stand for.
 import type { MethodInfo, ParameterSpec, ParameterValues } from '../../src/protocol/methods';
 import type { ReworkStep } from '../../src/protocol/recipe';
+import { needOfData, usableFirst, type Offer } from '../shared/offers';
 
 export interface Form extends Omit<ReworkStep, 'model' | 'method' | 'parameters'> {
   model: string;
@@ -10,21 +11,13 @@ export interface Form extends Omit<ReworkStep, 'model' | 'method' | 'parameters'
   values: Record<string, ParameterValues | undefined>;
 }
 
-export interface Offer {
-  method: MethodInfo;
-  obstacle?: string;
-}
-
-/** Those that can run come first, in the catalog's order, so the first is the recommended one. */
 export function offersFor({ data }: Form, methods: MethodInfo[]): Offer[] {
-  const offers = methods.map((method) => ({
-    method,
-    obstacle:
-      method.needs.data && data === undefined
-        ? `needs ${method.needs.labels ? 'labelled ' : ''}data`
-        : undefined,
-  }));
-  return offers.toSorted((a, b) => Number(Boolean(a.obstacle)) - Number(Boolean(b.obstacle)));
+  return usableFirst(
+    methods.map((method) => ({
+      method,
+      obstacle: method.needs.data && data === undefined ? needOfData(method) : undefined,
+    })),
+  );
 }
 
 const OF_A_COPY = ['width', 'multiple'];
