@@ -7,7 +7,7 @@ import { lossChart } from '../../../charts';
 import { byLabels, hasClasses } from '../../../training/labels';
 import { trainInLegs, type Travelled } from '../../../training/legs';
 import { PER_STEP, Profile, weightCount } from '../../../training/profile';
-import { checkTrainable, examplesOf, valuesIn, withHeldOut } from '../../../training/trainee';
+import { checkTrainable, examplesOf, withHeldOut } from '../../../training/trainee';
 import type { Draft } from '../../model/draft';
 import type { Assignment } from '../course';
 import { trainedWeights, type Teacher } from '../course';
@@ -24,6 +24,10 @@ import { accuraciesOf, goalOf, tryStrengths, type Accuracies, type Trial } from 
 const STRENGTHS = [10, 4, 1];
 const CALIBRATION_BATCHES = 4;
 
+function trainableIn(assignment: Assignment): string[] {
+  return [...assignment.layers.map(({ name }) => name), ...floatsIn(assignment, assignment.graph)];
+}
+
 /** The activations' ranges are those of the rounded model. */
 async function putIntoDraft(
   assignment: Assignment,
@@ -32,19 +36,20 @@ async function putIntoDraft(
   batches: Batch[],
   parameters: PsgdParameters,
 ): Promise<void> {
-  const { graph, layers } = assignment;
+  const { layers } = assignment;
+  const { thinnedOut } = goalOf(assignment, parameters);
   const coded = layers.map((layer) => {
-    const values = valuesIn(weights, layer.name);
+    const values = thinnedOut(layer, weights);
     const codes = new Float32Array(values.length);
     return [
       layer.name,
       codedAround(layer, codes, onGrid(layer.settings.bits)(values, codes)),
     ] as const;
   });
-  const floats = floatsIn(assignment, graph);
+  const trained = trainableIn(assignment);
   const settled = {
     layers: new Map(coded),
-    floats: new Map([...weights].filter(([name]) => floats.includes(name))),
+    floats: new Map([...weights].filter(([name]) => trained.includes(name))),
   };
   const sites = inputSites(assignment.activations ? layers : []);
   settle(draft, sites, { ...settled, activations: new Map() });
@@ -62,7 +67,7 @@ export const teach: Teacher<PsgdParameters> = async (assignment, parameters, con
       'Use the method genie or fqn.',
     );
   const examples = examplesOf(assignment, 2 * size);
-  const trainable = [...layers.map(({ name }) => name), ...floatsIn(assignment, graph)];
+  const trainable = trainableIn(assignment);
   checkTrainable(assignment);
   const profile = await Profile.ofExamples(assignment, examples, context);
   const strengths = parameters.strength === undefined ? STRENGTHS : [parameters.strength];
@@ -134,7 +139,7 @@ export const teach: Teacher<PsgdParameters> = async (assignment, parameters, con
       await putIntoDraft(
         assignment,
         draft,
-        final,
+        weights,
         training.slice(0, CALIBRATION_BATCHES),
         parameters,
       );
