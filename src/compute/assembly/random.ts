@@ -51,26 +51,22 @@ export function drawWords(out: usize, counter: i32, count: usize, key1: i32, key
 // Hashing for every lot would take a third of a merge. A block's lots are instead two windows on a
 // table of random lots and one more lot, all picked by hashes of the block, and joined by xor.
 
-const BLOCK_BYTES: usize = 512;
+const BLOCK: usize = 256;
+const BLOCK_BYTES: usize = 2 * BLOCK;
 const WINDOW_MASK = 0x7ffe;
 const TABLE_BYTES = 0x8000 + 512;
 const TABLE = memory.data(TABLE_BYTES, 16);
 let tableIsDrawn = false;
 
-/** Lanes 0 and 1 place the windows, and lane 2 holds the block's own lot. */
-function drawBlock(block: i32, key1: i32, key2: i32): v128 {
+/** A chunk's worth of blocks are drawn at once, so that no loop over values waits for a hash. */
+const MOST_BLOCKS = 256;
+const DRAWN = memory.data(16 * MOST_BLOCKS, 16);
+
+/** Four words for each: two place the windows, and the third holds the block's own lot. */
+function drawBlocks(block: i32, blocks: usize, key1: i32, key2: i32): void {
   if (!tableIsDrawn) drawWords(TABLE, 0, TABLE_BYTES >> 2, FIRST_FACTOR, SECOND_FACTOR);
   tableIsDrawn = true;
-  return inline.always(
-    hash(
-      countFrom(block << 2),
-      i32x4.splat(key1),
-      i32x4.splat(key2),
-      i32x4.splat(FIRST_FACTOR),
-      i32x4.splat(SECOND_FACTOR),
-      i32x4.splat(THIRD_FACTOR),
-    ),
-  );
+  drawWords(DRAWN, block << 2, blocks << 2, key1, key2);
 }
 
 function lotsAt(first: usize, second: usize, own: v128): v128 {
@@ -79,16 +75,16 @@ function lotsAt(first: usize, second: usize, own: v128): v128 {
 
 export function drawLots(out: usize, block: i32, blocks: i32, key1: i32, key2: i32): void {
   for (; blocks > 0; blocks--, out += BLOCK_BYTES) {
-    const drawn = drawBlock(block++, key1, key2);
-    const first = TABLE + (i32x4.extract_lane(drawn, 0) & WINDOW_MASK);
-    const second = TABLE + (i32x4.extract_lane(drawn, 1) & WINDOW_MASK);
-    const own = pinned(i16x8.splat(i16x8.extract_lane_u(drawn, 4)));
+    drawBlocks(block++, 1, key1, key2);
+    const first = TABLE + (load<i32>(DRAWN) & WINDOW_MASK);
+    const second = TABLE + (load<i32>(DRAWN, 4) & WINDOW_MASK);
+    const own = v128.load16_splat(DRAWN, 8);
     for (let at: usize = 0; at < BLOCK_BYTES; at += 16)
       v128.store(out + at, inline.always(lotsAt(first + at, second + at, own)));
   }
 }
 
-/** When measuring, it only adds up magnitudes. Inlined, each use is left with one of the branches. */
+/** On at most a chunk. When measuring, it only adds up magnitudes. Inlined, each use is left with one of the branches. */
 function drawAndKeep(
   measuring: bool,
   totals: usize,
@@ -100,13 +96,14 @@ function drawAndKeep(
   factor: f32,
   count: usize,
 ): void {
-  for (const end = values + (count << 2); values < end;) {
-    const drawn = drawBlock(block++, key1, key2);
-    let first = TABLE + (i32x4.extract_lane(drawn, 0) & WINDOW_MASK);
-    let second = TABLE + (i32x4.extract_lane(drawn, 1) & WINDOW_MASK);
-    const own = pinned(i16x8.splat(i16x8.extract_lane_u(drawn, 4)));
-    const lastKept = pinnedInteger((limit - 1) * 0x10001);
-    const operand = measuring ? pinnedInteger(i32.MAX_VALUE) : pinnedFloat(factor);
+  drawBlocks(block, (count + BLOCK - 1) / BLOCK, key1, key2);
+  const lastKept = pinnedInteger((limit - 1) * 0x10001);
+  const operand = measuring ? pinnedInteger(i32.MAX_VALUE) : pinnedFloat(factor);
+  const end = values + (count << 2);
+  for (let drawn = DRAWN; values < end; drawn += 16) {
+    let first = TABLE + (load<i32>(drawn) & WINDOW_MASK);
+    let second = TABLE + (load<i32>(drawn, 4) & WINDOW_MASK);
+    const own = v128.load16_splat(drawn, 8);
     // Float32 is exact enough for a block.
     let before = zeros();
     let after = zeros();
@@ -117,10 +114,10 @@ function drawAndKeep(
     ) {
       const keptA = i16x8.le_u(inline.always(lotsAt(first, second, own)), lastKept);
       const keptB = i16x8.le_u(inline.always(lotsAt(first + 16, second + 16, own)), lastKept);
-      const kept0 = i16x8.shuffle(keptA, keptA, 0, 8, 1, 9, 2, 10, 3, 11);
-      const kept1 = i16x8.shuffle(keptA, keptA, 4, 12, 5, 13, 6, 14, 7, 15);
-      const kept2 = i16x8.shuffle(keptB, keptB, 0, 8, 1, 9, 2, 10, 3, 11);
-      const kept3 = i16x8.shuffle(keptB, keptB, 4, 12, 5, 13, 6, 14, 7, 15);
+      const kept0 = i32x4.extend_low_i16x8_s(keptA);
+      const kept1 = i32x4.extend_high_i16x8_s(keptA);
+      const kept2 = i32x4.extend_low_i16x8_s(keptB);
+      const kept3 = i32x4.extend_high_i16x8_s(keptB);
       if (measuring) {
         const a = v128.and(v128.load(values), operand);
         const b = v128.and(v128.load(values, 16), operand);
