@@ -33,21 +33,39 @@ const shared = {
   metafile: true,
 };
 
+const forNode = {
+  ...shared,
+  platform: 'node',
+  target: 'node20',
+  // The JPEG decoder asks where it is, to find a binary that it is given anyway.
+  define: { 'import.meta.url': '""' },
+};
+
+/** Tasks are synchronous, so a thread never reaches what is loaded on demand, and need not parse it. */
+const eagerOnlyPlugin = {
+  name: 'eager-only',
+  setup(bundler) {
+    bundler.onResolve({ filter: /./ }, ({ kind, path }) =>
+      kind === 'dynamic-import' ? { path, external: true } : undefined,
+    );
+  },
+};
+
 const results = await Promise.all([
   build({
-    ...shared,
+    ...forNode,
     entryPoints: {
       extension: 'src/extension/main.ts',
       cli: 'src/cli/main.ts',
       worker: 'src/worker/main.ts',
-      thread: 'src/worker/thread.ts',
     },
-    platform: 'node',
-    target: 'node20',
     external: ['vscode'],
-    // The JPEG decoder asks where it is, to find a binary that it is given anyway.
-    define: { 'import.meta.url': '""' },
     plugins: [binariesPlugin, runtimePlugin],
+  }),
+  build({
+    ...forNode,
+    entryPoints: { thread: 'src/worker/thread.ts' },
+    plugins: [binariesPlugin, eagerOnlyPlugin],
   }),
   build({
     ...shared,

@@ -27,7 +27,8 @@ export function rejectImpostor(file: OpenFile): void {
       'Run "git lfs pull" in its repository.',
     );
   }
-  if (/^(ï»¿)?\s*<(!doctype|html|head|body|\?xml|!--)/i.test(text)) {
+  // Escaped, since one such character would have Node keep the whole bundle in two bytes each.
+  if (/^(\xef\xbb\xbf)?\s*<(!doctype|html|head|body|\?xml|!--)/i.test(text)) {
     fail(
       'This is an HTML page, not a checkpoint: the download saved a web page.',
       'Download it again from the raw link ("resolve", not "blob"), signed in if the model is gated.',

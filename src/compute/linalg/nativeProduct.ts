@@ -1,12 +1,9 @@
 // Products in onnxruntime, whose kernels use the processor's widest instructions and every thread.
-import { create, toBinary } from '@bufbuild/protobuf';
-import { AttributeProto_AttributeType, ModelProtoSchema, TensorProto_DataType } from 'onnx-buf';
 import type * as Runtime from 'onnxruntime-node';
 import { loadRuntime, optionsFor } from '../runtime';
 import { matrixOf, transpose, type Floats } from './matrix';
+import type { Precision } from './productModel';
 import { addInto, flipped, gather, stored, viewOf, type AnyView } from './view';
-
-type Precision = 'float32' | 'float64';
 
 /** With `NARROWEST_NATIVE`, leaves no thread a single row, which another kernel would sum. */
 const MOST_THREADS = 16;
@@ -19,39 +16,32 @@ export function optionalRuntime(): Promise<typeof Runtime | undefined> {
   return (loading ??= loadRuntime().catch(() => undefined));
 }
 
-function productModel(precision: Precision, transA: boolean, transB: boolean): Uint8Array {
-  const elemType = TensorProto_DataType[precision === 'float32' ? 'FLOAT' : 'DOUBLE'];
-  const [left, right, product] = ['left', 'right', 'product'].map((name) => ({
-    name,
-    type: { value: { case: 'tensorType' as const, value: { elemType } } },
-  }));
-  const attribute = Object.entries({ transA, transB }).map(([name, isSet]) => ({
-    name,
-    type: AttributeProto_AttributeType.INT,
-    i: BigInt(isSet),
-  }));
-  const node = [{ opType: 'Gemm', input: ['left', 'right'], output: ['product'], attribute }];
-  const graph = { name: 'product', node, input: [left, right], output: [product] };
-  const model = { irVersion: 8n, opsetImport: [{ version: 17n }], graph };
-  return toBinary(ModelProtoSchema, create(ModelProtoSchema, model));
-}
-
 /** They hold no weights and take any shape, so the few kinds are kept for good. */
 const sessions = new Map<string, Promise<Runtime.InferenceSession>>();
+
+type Kind = [precision: Precision, transA: boolean, transB: boolean];
+
+async function startSession(
+  runtime: typeof Runtime,
+  threads: number,
+  kind: Kind,
+): Promise<Runtime.InferenceSession> {
+  // Every process and thread loads this module, and few of them need the ONNX schema.
+  const { productModel } = await import('./productModel');
+  return runtime.InferenceSession.create(productModel(...kind), {
+    ...optionsFor(threads),
+    // Threads that spin after a product take the cores from the work between products.
+    extra: { session: { intra_op: { allow_spinning: '0' } } },
+  });
+}
 
 function sessionFor(
   runtime: typeof Runtime,
   threads: number,
-  ...kind: Parameters<typeof productModel>
+  ...kind: Kind
 ): Promise<Runtime.InferenceSession> {
   const key = [threads, ...kind].join();
-  const session =
-    sessions.get(key) ??
-    runtime.InferenceSession.create(productModel(...kind), {
-      ...optionsFor(threads),
-      // Threads that spin after a product take the cores from the work between products.
-      extra: { session: { intra_op: { allow_spinning: '0' } } },
-    });
+  const session = sessions.get(key) ?? startSession(runtime, threads, kind);
   sessions.set(key, session);
   return session;
 }
