@@ -4,7 +4,7 @@ import { basename, dirname, resolve } from 'node:path';
 import * as vscode from 'vscode';
 import type { FormExpert, FoundModel } from '../protocol/api';
 import type { Services } from './services';
-import { findModels, modelsAt } from './workspaceModels';
+import { findData, findModels, modelsAt } from './workspaceModels';
 
 interface ModelItem extends vscode.QuickPickItem {
   /** Absent on the item that opens a file dialog. */
@@ -111,15 +111,17 @@ export async function pickFisher(expert: string): Promise<string | null> {
   return picked?.[0].fsPath ?? null;
 }
 
-/** Offers the test data that lies beside any known model, this one's first. */
+/** Offers the test data that lies beside any known model, this one's first, and then the workspace's other data. */
 export async function pickData(services: Services, model: string): Promise<string | null> {
   const title = `Examples to run ${basename(dirname(model))}/${basename(model)} on`;
   const models = (await findModels(services)).sort(
     (a, b) => Number(b.path === model) - Number(a.path === model),
   );
-  const nearby = models.flatMap(({ data }) =>
-    data ? { label: vscode.workspace.asRelativePath(data), data } : [],
-  );
+  const paths = new Set([
+    ...models.flatMap(({ data }) => data ?? []),
+    ...(await findData(services)),
+  ]);
+  const nearby = [...paths].map((data) => ({ label: vscode.workspace.asRelativePath(data), data }));
   const picked = await vscode.window.showQuickPick<vscode.QuickPickItem & { data?: string }>(
     [...nearby, BROWSE_FILES, BROWSE_FOLDERS],
     { title },

@@ -1,4 +1,4 @@
-// Finds the models that the user is likely to mean.
+// Finds the models and the data that the user is likely to mean.
 import * as vscode from 'vscode';
 import type { FoundModel } from '../protocol/api';
 import type { Services } from './services';
@@ -7,10 +7,18 @@ export function sampleFolder({ extensionUri }: Services): string {
   return vscode.Uri.joinPath(extensionUri, 'media', 'sample').fsPath;
 }
 
+function workspaceFolders(): string[] {
+  return (vscode.workspace.workspaceFolders ?? []).map(({ uri }) => uri.fsPath);
+}
+
+export function findData({ worker }: Services): Promise<string[]> {
+  return worker.request('findData', { under: workspaceFolders() });
+}
+
 /** Those in the workspace and in open editors, and the sample's while it is open. */
 export function findModels(services: Services): Promise<FoundModel[]> {
   const { paths } = services.openModels;
-  const under = (vscode.workspace.workspaceFolders ?? []).map(({ uri }) => uri.fsPath);
+  const under = workspaceFolders();
   const sample = sampleFolder(services);
   if (paths.some((path) => path.startsWith(sample))) under.push(sample);
   return services.worker.request('describeModels', { paths, under });

@@ -131,6 +131,7 @@ export interface WorkerApi extends QueryApi {
   locateModel(request: { path: string }): string;
   /** The models among these files and under these folders, each with its shards and Fisher file. */
   describeModels(request: { paths: string[]; under?: string[] }): FoundModel[];
+  findData(request: { under: string[] }): string[];
   readRecipe(request: { path: string }): Recipe;
   parseRecipe(request: { text: string }): Recipe;
   recipeText(request: { recipe: Recipe }): string;

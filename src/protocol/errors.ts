@@ -16,6 +16,9 @@ export class InputError extends Error {
   }
 }
 
+/** The job has no examples yet, which a form asks for and does not show as a fault. */
+export class NoDataError extends InputError {}
+
 /** What the worker says on stderr as it ends itself. */
 export const OVER_MEMORY_LIMIT = 'it used more memory than weightsmith.memoryLimit allows';
 
@@ -33,13 +36,14 @@ export function throwIfCancelled(signal: AbortSignal | undefined): void {
 
 /** An error in the form that crosses a thread, a process or a webview boundary. */
 export type WireError =
-  | { kind: 'input'; subject: string; problem: string; advice: string }
+  | { kind: 'input' | 'no data'; subject: string; problem: string; advice: string }
   | { kind: 'cancelled' }
   | { kind: 'bug'; message: string; stack?: string };
 
 export function toWireError(error: unknown): WireError {
   if (error instanceof InputError) {
-    return { kind: 'input', subject: error.subject, problem: error.problem, advice: error.advice };
+    const { subject, problem, advice } = error;
+    return { kind: error instanceof NoDataError ? 'no data' : 'input', subject, problem, advice };
   }
   if (error instanceof CancelledError) return { kind: 'cancelled' };
   if (error instanceof Error) return { kind: 'bug', message: error.message, stack: error.stack };
@@ -47,9 +51,10 @@ export function toWireError(error: unknown): WireError {
 }
 
 export function fromWireError(error: WireError): Error {
-  if (error.kind === 'input') return new InputError(error.subject, error.problem, error.advice);
   if (error.kind === 'cancelled') return new CancelledError();
-  return Object.assign(new Error(error.message), { stack: error.stack });
+  if (error.kind === 'bug') return Object.assign(new Error(error.message), { stack: error.stack });
+  const Refusal = error.kind === 'no data' ? NoDataError : InputError;
+  return new Refusal(error.subject, error.problem, error.advice);
 }
 
 export function messageOf(error: unknown): string {

@@ -9,6 +9,7 @@ import type { Pool } from '../compute/pool';
 import { standInFor } from '../jobs/auto/standIn';
 import { methodCatalog } from '../jobs/catalog';
 import { diffModels, diffTile, tensorPair } from '../jobs/diff';
+import { findDataFiles, findWeightFiles } from '../jobs/discovery';
 import { overview, tensorDetail, tensorRounding } from '../jobs/inspect';
 import { conflictTile, measureMerge, tensorConflicts } from '../jobs/merge/conflicts';
 import type { MergePlan } from '../jobs/merge/plan';
@@ -16,7 +17,6 @@ import { checkOf, planMerge } from '../jobs/merge/plan';
 import { describeModels, openAsStored } from '../jobs/models';
 import type * as Plans from '../jobs/quantize/preview';
 import { checkRecipe, runRecipe } from '../jobs/run';
-import { findWeightFiles } from '../jobs/search';
 import type { WorkerApi } from '../protocol/api';
 import type { Call, Handlers } from '../protocol/channel';
 import type { MergeStep } from '../protocol/recipe';
@@ -38,6 +38,7 @@ export function workerHandlers(pool: Pool): Handlers<WorkerApi> {
     locateModel: ({ path }) => locateModel(path),
     describeModels: async ({ paths, under = [] }) =>
       describeModels([...paths, ...(await findWeightFiles(under))]),
+    findData: ({ under }) => findDataFiles(under),
     overview: async ({ path }) => overview(await openAsStored(path)),
     treeChildren: async ({ path, node }) => treeChildren((await openAsStored(path)).tensors, node),
     treePath: async ({ path, tensor }) => treePath((await openAsStored(path)).tensors, tensor),

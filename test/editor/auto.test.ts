@@ -4,7 +4,7 @@ import { join } from 'node:path';
 import { afterAll, afterEach, beforeAll, expect, test } from 'vitest';
 import { controlsOf } from './controls';
 import { useOneThread } from './oneThread';
-import { expectUsable, pressByKeyboard } from './usability';
+import { expectUsable, pickByKeyboard, pressByKeyboard, typeByKeyboard } from './usability';
 import { coloursIn, eventually, openWorkbench } from './workbench';
 
 let editor;
@@ -59,18 +59,20 @@ test('the form for merging offers it first, and shows whose conflicts it draws',
   await expectUsable(editor, 'merge');
 });
 
-test('a pruning starts with it, and a size takes the place of the accuracy goal', async () => {
+test('a pruning starts with it, takes a size for its goal, and needs no mouse', async () => {
   await editor.openFile('depthwise/model.onnx');
   await editor.panel.getByRole('treeitem').first().waitFor();
   await expectUsable(editor, 'inspector');
-  await editor.command('Weightsmith: Prune Checkpoint');
-  await editor.pick('depthwise/model.onnx');
-  await type('Value of sparsity', '0.5');
-  await type('Value of time_budget', '2');
+  await editor.page.keyboard.press('F1');
+  await pickByKeyboard(editor, 'Weightsmith: Prune Checkpoint');
+  await editor.page.locator('.quick-input-list').getByText('depthwise/model.onnx').waitFor();
+  await pickByKeyboard(editor, 'depthwise/model.onnx');
+  await typeByKeyboard(editor, 'Value of time_budget', '2');
+  await typeByKeyboard(editor, 'Value of sparsity', '0.5');
   await editor.panel.getByText(/the most accurate model at 50% sparsity/).waitFor();
   await editor.photograph('auto-prune');
   await expectUsable(editor, 'prune');
   await pressByKeyboard(editor, 'Prune');
-  await press('Search');
+  await pressByKeyboard(editor, 'Search');
   await eventually(() => rows().first().textContent()).toMatch(/magnitude/);
 });

@@ -84,7 +84,7 @@ test("a recipe's text is checked, put right, completed and explained", async () 
   await page.keyboard.press('Enter');
   await page
     .locator('.codelens-decoration')
-    .getByText(/of 2 models · 4 layers/)
+    .getByText(/of 2 experts · 4 layers/)
     .waitFor();
   expect(await page.locator('.squiggly-error').count()).toBe(0);
 

@@ -1,5 +1,5 @@
 // Pruning, distilling and adapting from their form, and sparsity in the inspector and in a plan.
-import { existsSync } from 'node:fs';
+import { existsSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { afterAll, afterEach, beforeAll, expect, test } from 'vitest';
 import { controlsOf } from './controls';
@@ -92,4 +92,14 @@ test('a distillation takes a student, gives an estimate, and draws its accuracy'
   ).toBeGreaterThan(3);
   await editor.photograph('distill-report');
   expect(existsSync(join(editor.workspace, 'depthwise-distilled', 'model.onnx'))).toBe(true);
+});
+
+test('a model that cannot learn without data asks for it, and the workspace offers some', async () => {
+  writeFileSync(join(editor.workspace, 'dev.csv'), '');
+  await start('Adapt Checkpoint', 'depthwise-pruned/model.onnx');
+  await editor.panel.getByText('Choose data to learn from.').waitFor();
+  expect(await editor.panel.getByRole('alert').count()).toBe(0);
+  await press('Choose data…');
+  await editor.pick('dev.csv');
+  await editor.panel.getByRole('alert').waitFor();
 });

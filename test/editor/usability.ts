@@ -42,14 +42,33 @@ export async function expectUsable(editor, name) {
   }
 }
 
-/** Presses Tab until the button has the focus, and then Enter. */
-export async function pressByKeyboard({ page, panel }, name) {
-  const button = panel.getByRole('button', { name, exact: true });
-  await eventually(() => button.isEnabled()).toBe(true);
-  await panel.locator('body').click({ position: { x: 2, y: 2 } });
-  for (let left = 80; !(await button.evaluate((each) => each.matches(':focus'))); left--) {
-    if (left === 0) throw new Error(`Tab does not reach "${name}".`);
+/** Presses Tab until the control has the focus. */
+export async function tabTo({ page }, control) {
+  await eventually(() => control.isEnabled()).toBe(true);
+  for (let left = 80; !(await control.evaluate((each) => each.matches(':focus'))); left--) {
+    if (left === 0) throw new Error(`Tab does not reach ${control}.`);
     await page.keyboard.press('Tab');
   }
+}
+
+export async function pressByKeyboard(editor, name) {
+  await tabTo(editor, editor.panel.getByRole('button', { name, exact: true }));
+  await editor.page.keyboard.press('Enter');
+}
+
+export async function typeByKeyboard(editor, label, text) {
+  await tabTo(editor, editor.panel.getByRole('textbox', { name: label, exact: true }));
+  await editor.page.keyboard.press('ControlOrMeta+A');
+  await editor.page.keyboard.type(`${text}\n`);
+}
+
+/** Types into the list that the editor has opened, and takes its first row. */
+export async function pickByKeyboard({ page }, text) {
+  await page.locator('.quick-input-box input:focus').waitFor();
+  await page.keyboard.type(text);
+  await page
+    .locator('.quick-input-list .monaco-list-row.focused')
+    .filter({ hasText: text })
+    .waitFor();
   await page.keyboard.press('Enter');
 }

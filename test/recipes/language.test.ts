@@ -81,7 +81,7 @@ describe('diagnostics', () => {
   }
 
   test('a sound recipe has none, and says what it would do', async () => {
-    expect(await review(TIES)).toEqual({ found: [], summary: 'TIES of 1 model · 46 weights' });
+    expect(await review(TIES)).toEqual({ found: [], summary: 'TIES of 1 expert · 46 weights' });
   });
 
   test('of two models with a parameter, the one at fault is underlined', async () => {

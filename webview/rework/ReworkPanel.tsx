@@ -1,6 +1,7 @@
 import type { VNode } from 'preact';
 import { useRef, useState } from 'preact/hooks';
 import type { ReworkDraft } from '../../src/protocol/api';
+import { NoDataError } from '../../src/protocol/errors';
 import { optionsBeside, type MethodCatalog } from '../../src/protocol/methods';
 import { REWORK_WORDS, type ReworkPreview } from '../../src/protocol/rework';
 import { host } from '../host';
@@ -57,6 +58,8 @@ function Workbench({ draft, catalog }: { draft: ReworkDraft; catalog: MethodCata
   const preview =
     query.value ?? (last.current?.model === form.model ? last.current.preview : undefined);
 
+  const wantsData = query.error instanceof NoDataError && form.data === undefined;
+  const failure = sideError ?? (wantsData ? undefined : query.error);
   const { verb, done } = REWORK_WORDS[kind];
 
   return (
@@ -93,7 +96,16 @@ function Workbench({ draft, catalog }: { draft: ReworkDraft; catalog: MethodCata
         </RunBar>
       </aside>
       <main class="page">
-        {(sideError ?? query.error) !== undefined && <Failure error={sideError ?? query.error} />}
+        {failure !== undefined && <Failure error={failure} />}
+        {wantsData && (
+          <div class="empty">
+            <Icon name="database" />
+            <p>
+              Choose data to learn from.{' '}
+              {method.needs.labels ? 'It needs labels.' : 'It needs no labels.'}
+            </p>
+          </div>
+        )}
         <LiveCharts live={live} />
         {!preview && query.loading && <ProgressBar progress={query.progress} />}
         {preview && kind !== 'adapt' && (

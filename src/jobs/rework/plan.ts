@@ -12,7 +12,7 @@ import { parameterError, resolveParameters } from '../../methods/parameters';
 import { findReworkMethod } from '../../methods/registry';
 import type { Assignment, Course, ReworkMethod } from '../../methods/rework';
 import { checkNoControlFlow, type Trainee } from '../../methods/training/trainee';
-import { InputError } from '../../protocol/errors';
+import { InputError, NoDataError } from '../../protocol/errors';
 import { formatList } from '../../protocol/format';
 import type { ModelFormat } from '../../protocol/model';
 import type { ReworkKind, ReworkStep, SparsityRule } from '../../protocol/recipe';
@@ -153,7 +153,7 @@ export async function planRework(order: ReworkOrder, context: Context): Promise<
   const inputs = checkFiles(method, parameters);
   const learns = method.needs.data ?? method.usesData?.(parameters) ?? false;
   if (learns && step.data === undefined)
-    throw new InputError(
+    throw new NoDataError(
       `Method "${method.id}"`,
       `It needs examples to learn from${method.needs.data ? '' : ', with these settings'}.`,
       `Give data (--data)${method.needs.labels ? ' with labels' : '; labels are not needed'}.`,

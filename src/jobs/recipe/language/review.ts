@@ -125,7 +125,7 @@ async function reviewMerge(step: MergeStep, locator: Locator): Promise<RecipeRev
   return {
     diagnostics: warnings.map((warning) => locator.warning(warning)),
     summary: [
-      `${plan.method.title} of ${plural(experts.length, 'model')}`,
+      `${plan.method.title} of ${plural(experts.length, 'expert')}`,
       layers && plural(layers, 'layer'),
       `${formatCount(mergedWeights)} weights`,
     ]

@@ -6,7 +6,7 @@ import { fixedSize } from '../../../data/tensors';
 import { differentiable } from '../../../graph/autodiff';
 import { floatTensor } from '../../../graph/builder';
 import type { Node } from '../../../graph/types';
-import { InputError } from '../../../protocol/errors';
+import { InputError, NoDataError } from '../../../protocol/errors';
 import { formatShape } from '../../../protocol/format';
 import { total } from '../../../train/losses';
 import { gradientGraph } from '../../../train/slopes';
@@ -41,10 +41,10 @@ export interface Pair {
 
 function checkTakesImages({ graph, path }: Trainee): void {
   if (!takesImages(graph))
-    throw new InputError(
+    throw new NoDataError(
       path,
       'No images can be made for it, since its input is not one float32 tensor of images with the channels first.',
-      'Use kd, with data.',
+      'Give data (--data), and use the method kd or auto.',
     );
   const fixed = fixedSize(graph.inputs[0], 0);
   if (fixed !== undefined)

@@ -1,8 +1,8 @@
 import { symlinkSync } from 'node:fs';
 import { join, relative } from 'node:path';
 import { expect, test } from 'vitest';
+import { findDataFiles, findWeightFiles } from '../../src/jobs/discovery';
 import { describeModels } from '../../src/jobs/models';
-import { findWeightFiles } from '../../src/jobs/search';
 import { scratch, writeFile } from '../support/scratch';
 
 test('the search follows links and survives a loop, but stays out of packages and hidden folders', async () => {
@@ -38,4 +38,12 @@ test('models that lie side by side are one family, however deep their files are'
     ['a', 'b', 'c', 'd'].map((label) => [label, folder]),
   );
   expect(models.map((model) => model.data)).toEqual([data, undefined, undefined, undefined]);
+});
+
+test('data files are found by their names, nearest first, and not in hidden folders', async () => {
+  const top = scratch();
+  const wanted = ['dev.jsonl', 'a/t10k-images-idx3-ubyte.gz', 'a/b/train.CSV'];
+  const others = ['config.json', 'a/t10k-labels-idx1-ubyte.gz', '.venv/x.csv', 'model.onnx'];
+  for (const name of [...wanted, ...others]) writeFile(join(top, name), '');
+  expect(await findDataFiles([top])).toEqual(wanted.map((name) => join(top, name)));
 });
