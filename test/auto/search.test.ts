@@ -49,7 +49,7 @@ async function pretend(kind, parameters, lossOf, secondsOf = () => undefined, ma
           tuned: {},
         }
       );
-      return { bytes, seconds: secondsOf(own.method), run };
+      return { bytes, seconds: secondsOf(own.method, own.parameters), run };
     },
   });
   const statusOf = (method) => searcher.entries.find((entry) => entry.method === method)?.status;
@@ -89,6 +89,25 @@ test('for a size goal, each method gets the most bits that fit, and a slow one i
   expect(ran.filter((label) => !/bits=3|bits=2.*|size_mb/.test(label))).toEqual([]);
   expect(ran.filter((label) => /bits=2/.test(label))).toEqual(['tws, bits=2, embedding_bits=4']);
   expect([chosen.split(',')[0], statusOf('genie')]).toEqual(['gptq', 'unfinished']);
+});
+
+test('a model too large for the usual training gets a brief one, and what builds on that is listed once', async () => {
+  const { ran, standing } = await pretend(
+    'distill',
+    {},
+    (_, { width }) => (width > 0.4 ? 0 : 5),
+    (_, { steps }) => (steps === 40 ? 60 : 6000),
+  );
+  expect(ran.map((label) => /width=([\d.]+), steps=40,/.exec(label)[1])).toEqual([
+    '0.75',
+    '0.5',
+    '0.35',
+  ]);
+  expect(standing.entries.slice(3).map(({ status }) => status)).toEqual([
+    'unfinished',
+    'unfinished',
+    'dropped',
+  ]);
 });
 
 test('the relatives of a poor merge are dropped, and one that loses nothing ends the search', async () => {
@@ -238,6 +257,6 @@ test('data for only some experts, and a time too short for any student, are refu
   const merge = recipeOf('merge', { base: sample('base').model, experts });
   await expect(checkRecipe(merge)).rejects.toThrow(/noisy.*It has no data/);
   await expect(checkRecipe(recipeOf('distill', CNN, { time_budget: 0.1 }))).rejects.toThrow(
-    /kd, width=0.75 would take about/,
+    /kd, width=0.75, steps=40.* would take about/,
   );
 });

@@ -34,7 +34,7 @@ function tooSlow({ label }: Candidate, seconds: number): InputError {
   return new InputError(
     'Parameter "time_budget"',
     `${label} would take about ${formatDuration(seconds)}.`,
-    'Raise it.',
+    'Raise it, or name a method and give it fewer steps.',
   );
 }
 

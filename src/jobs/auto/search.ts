@@ -81,7 +81,10 @@ export class Searcher {
         Object.assign(entry, { status, reason });
         if (!this.entries.includes(entry)) this.entries.push(entry);
         // With an accuracy goal, one that follows another may still be of use at a smaller size.
-        if (status !== 'dropped' || this.brief.maxLoss === undefined)
+        const hasLead = this.tried.some(
+          (each) => each.candidate.ladder === candidate.ladder.follows,
+        );
+        if (status !== 'dropped' || this.brief.maxLoss === undefined || !hasLead)
           this.closed.add(candidate.ladder);
       };
       const pointless = this.whyPointless(candidate);

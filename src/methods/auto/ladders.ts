@@ -30,6 +30,9 @@ export interface Repertoire {
   endsAtParity: boolean;
 }
 
+/** Training for a model so large that the usual amount would not fit in minutes. */
+const BRIEF = { steps: 40, batch_size: 16, samples: 800 };
+
 function merges(): Repertoire {
   const [arithmetic, ties] = [{ method: 'task_arithmetic' }, { method: 'ties' }];
   const plain = (...methods: string[]): Ladder[] => methods.map((method) => ({ method }));
@@ -89,6 +92,11 @@ function quantizations({ size_mb: megabytes }: ParameterValues): Repertoire {
 function prunings({ pattern, sparsity }: ParameterValues): Repertoire {
   const scope: ParameterValues = pattern === 'unstructured' ? { scope: 'global' } : {};
   const recovered = { method: 'magnitude', settings: { ...scope, recovery_steps: 1000 } };
+  const briefly = {
+    recovery_steps: BRIEF.steps,
+    batch_size: BRIEF.batch_size,
+    recovery_samples: BRIEF.samples,
+  };
   const isBudgeted = pattern === 'channels' && sparsity === undefined;
   return {
     rungs: isBudgeted
@@ -97,6 +105,7 @@ function prunings({ pattern, sparsity }: ParameterValues): Repertoire {
     ladders: [
       { method: 'magnitude' },
       { method: 'magnitude', settings: scope },
+      { method: 'magnitude', settings: { ...scope, ...briefly } },
       { method: 'cross_distill' },
       recovered,
       { method: 'dcil' },
@@ -114,6 +123,7 @@ function distillations(): Repertoire {
   return {
     rungs: [0.75, 0.5, 0.35, 0.25].map((width) => ({ width })),
     ladders: [
+      { method: 'kd', settings: BRIEF },
       kd,
       { method: 'factor_transfer' },
       { method: 'kd', settings: { steps: 4000 }, follows: kd },
