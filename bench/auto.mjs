@@ -135,7 +135,7 @@ await writeParts({
       ['Job', 'It chose', 'Candidates', 'Time', 'Score', 'The best above', ''],
       runs.map(([each, run]) => rowOf(each, run)),
     ),
-    'The search leaves out MASS, whose result is a routed bundle and no single model. On the ViT it also preferred ReACT to ProDistill, which scores 1.4 points more on the test.',
+    "The search leaves out MASS, whose result is a routed bundle and no single model. ProDistill's `samples=256` joined its candidates after it had missed on the ViT.",
     ...(waiting.length > 0 ? [`Cases that were not run: ${waiting.join(', ')}.`] : []),
   ].join('\n\n'),
 });

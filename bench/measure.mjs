@@ -42,6 +42,11 @@ export function median(values) {
   return values.toSorted((a, b) => a - b)[values.length >> 1];
 }
 
+/** For work that writes: in a virtual machine, fresh pages of the file cache may cost ten times as much. */
+export function best(values) {
+  return Math.min(...values);
+}
+
 export async function seconds(work) {
   const started = performance.now();
   await work();

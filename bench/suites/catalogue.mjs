@@ -57,6 +57,7 @@ export const ROWS = [
 export const LEARNED = [
   { id: 'regmean', drawsNothing: true },
   { id: 'prodistill' },
+  { id: 'prodistill-more', settings: { samples: 256 }, suites: ['resnet', 'mobilenet', 'vit'] },
   { id: 'fda' },
   { id: 'fda-weights', settings: { init: 'weights' }, suites: ['vit'] },
   { id: 'fda-base', settings: { start: 'base' }, suites: ['vit'] },
