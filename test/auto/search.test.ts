@@ -1,7 +1,7 @@
 // The method "auto", on the sample's models.
 import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { expect, test } from 'vitest';
+import { expect, test, vi } from 'vitest';
 import { briefOf } from '../../src/jobs/auto/brief';
 import { Searcher } from '../../src/jobs/auto/search';
 import { readRecipe } from '../../src/jobs/recipe/read';
@@ -258,5 +258,18 @@ test('data for only some experts, and a time too short for any student, are refu
   await expect(checkRecipe(merge)).rejects.toThrow(/noisy.*It has no data/);
   await expect(checkRecipe(recipeOf('distill', CNN, { time_budget: 0.1 }))).rejects.toThrow(
     /kd, width=0.75, steps=40.* would take about/,
+  );
+});
+
+test('a search that measures no student says why, and starts no other training', async () => {
+  const recipe = recipeOf('distill', CNN, { time_budget: 100 });
+  const clock = vi.spyOn(performance, 'now');
+  const onForecast = () => clock.mockImplementation(() => 1e6 * clock.mock.calls.length);
+  const running = runRecipe(
+    { recipe, out: join(scratch(), 'out'), force: false, onForecast },
+    context,
+  );
+  await expect(running.finally(() => clock.mockRestore())).rejects.toThrow(
+    /No candidate could be measured. kd, width=0.75, steps=40.*: No time was left/,
   );
 });

@@ -143,10 +143,11 @@ test('flags that do not go together are refused, and so is a machine without sba
   expect(await cliRefusal(...words, '--', '--mem=1G')).toMatch(/only with --slurm/);
   const withoutSlurm = (...more) =>
     startCli([...words, '--slurm', ...more], folder, { env: { PATH: scratch() } }).ended;
-  expect(await withoutSlurm('--', '--array=1-3')).toMatchObject({
-    code: 2,
-    stderr: expect.stringMatching(/--parts sets the size/),
-  });
+  for (const option of ['--array=1-3', '--quiet'])
+    expect(await withoutSlurm('--', option)).toMatchObject({
+      code: 2,
+      stderr: expect.stringMatching(/--parts sets the size/),
+    });
   expect(await withoutSlurm()).toMatchObject({
     code: 2,
     stderr: expect.stringMatching(/sbatch: It is not on the PATH/),

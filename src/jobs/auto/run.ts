@@ -5,7 +5,7 @@ import { InputError } from '../../protocol/errors';
 import { formatBytes, formatDuration } from '../../protocol/format';
 import type { Report } from '../../protocol/merge';
 import type { Progress } from '../../protocol/progress';
-import type { Search, SearchEntry } from '../../protocol/search';
+import { AUTO, type Search, type SearchEntry } from '../../protocol/search';
 import type { WritingStep } from '../recipe/order';
 import { overlapping } from '../running/examples';
 import type { Sharing, Writing } from '../writing';
@@ -60,6 +60,24 @@ async function firstThatFits(
       'Raise it, or prune or distill the model first.',
     );
   throw refusal ?? new Error('There is no method to fall back on.');
+}
+
+/** For a search that measured nothing: what needs no data, in the time that is left. */
+async function lastResort(
+  brief: Brief,
+  { entries, secondsLeft }: Searcher,
+  prepare: Preparer,
+  context: Context,
+): Promise<Candidate> {
+  const late = { ...brief, budgetSeconds: Math.max(0, secondsLeft) };
+  const found = await firstThatFits(late, prepare, context).catch(asRefusal);
+  if (!(found instanceof InputError)) return found.candidate;
+  const reasons = entries.slice(0, 3).map(({ label, reason }) => `${label}: ${reason}`);
+  throw new InputError(
+    `Method "${AUTO}"`,
+    ['No candidate could be measured.', ...reasons].join(' '),
+    'Raise time_budget, or name a method.',
+  );
 }
 
 /** The cheapest candidate shows what is wrong with the models or the data, before any work. */
@@ -151,8 +169,11 @@ function sharingOf(
         const ready = await bench.ready(candidate);
         const left = (deadline - performance.now()) / 1000;
         if (ready instanceof InputError || (ready.seconds ?? 0) >= left) continue;
-        if (!isTooLarge(brief, candidate, ready.bytes))
-          outcomes.push([candidate.label, await ready.run(left)]);
+        if (isTooLarge(brief, candidate, ready.bytes)) continue;
+        const outcome = await ready.run(left);
+        // One that ran out of time here may still get some in the join.
+        if (!('status' in outcome) || outcome.status === 'refused')
+          outcomes.push([candidate.label, outcome]);
       }
       bench.finish();
       return outcomes;
@@ -211,7 +232,7 @@ export async function prepareAuto(order: AutoOrder, probing: Context): Promise<W
         chosen = isApart ? refit : await settleOn(stepOf(leader));
       } else {
         const candidate = brief.hasData
-          ? (await firstThatFits(brief, prepare, context)).candidate
+          ? await lastResort(brief, searcher, prepare, context)
           : first;
         search.chosen = search.entries.push(presumed(candidate)) - 1;
         chosen = await settleOn(candidate.step);

@@ -27,7 +27,7 @@ export interface SubmissionReport {
 
 const USUAL_PARTS = 16;
 /** They would undo the split, or hide the ids of the jobs. */
-const OURS = /^(--(arr|wr|test|cluster(s)?(=|$))|-[aM])/;
+const OURS = /^(--(arr|wr|test|qu|cluster(s)?(=|$))|-[aMQ])/;
 
 /** For a POSIX shell, to which nothing between single quotes is special. */
 export function quoted(word: string): string {
