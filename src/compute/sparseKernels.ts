@@ -1,10 +1,10 @@
 // The types of the kernels in assembly/random.ts, softmax.ts and sparsify.ts.
 import { kernels, type Pointer, type RowSpan } from './kernels';
 
-/** Chooses a stream of random numbers. */
 /** Elements whose lots are drawn together. */
 export const LOT_BLOCK = 256;
 
+/** Chooses a stream of random numbers. */
 export type Key = [number, number];
 
 interface SparseKernels {
@@ -12,7 +12,7 @@ interface SparseKernels {
   drawWords(out: Pointer, first: number, count: number, ...key: Key): void;
   /** A uint16 lot for each element of these blocks. */
   drawLots(out: Pointer, firstBlock: number, blocks: number, ...key: Key): void;
-  /** Multiplies by `factor` the values whose lot is below `limit`, and zeroes the rest. */
+  /** Multiplies by `factor` the values whose lot is below `limit`, and zeroes the rest. At most a chunk. */
   keepAtRandom(
     values: Pointer,
     firstBlock: number,

@@ -114,13 +114,9 @@ export async function pickFisher(expert: string): Promise<string | null> {
 /** Offers the test data that lies beside any known model, this one's first, and then the workspace's other data. */
 export async function pickData(services: Services, model: string): Promise<string | null> {
   const title = `Examples to run ${basename(dirname(model))}/${basename(model)} on`;
-  const models = (await findModels(services)).sort(
-    (a, b) => Number(b.path === model) - Number(a.path === model),
-  );
-  const paths = new Set([
-    ...models.flatMap(({ data }) => data ?? []),
-    ...(await findData(services)),
-  ]);
+  const [models, others] = await Promise.all([findModels(services), findData(services)]);
+  models.sort((a, b) => Number(b.path === model) - Number(a.path === model));
+  const paths = new Set([...models.flatMap(({ data }) => data ?? []), ...others]);
   const nearby = [...paths].map((data) => ({ label: vscode.workspace.asRelativePath(data), data }));
   const picked = await vscode.window.showQuickPick<vscode.QuickPickItem & { data?: string }>(
     [...nearby, BROWSE_FILES, BROWSE_FOLDERS],

@@ -3,7 +3,8 @@ import { readdir } from 'node:fs/promises';
 import { join } from 'node:path';
 
 const WEIGHT_FILE = /\.(safetensors|onnx)$/i;
-const DATA_FILE = /\.(jsonl|ndjson|csv|tsv|npz)$|idx3-ubyte(\.gz)?$/i;
+const DATA_FILE =
+  /\.(jsonl|ndjson|csv|tsv|npz)$|idx3-ubyte(\.gz)?$|^(instances|_?annotations).*\.json$/i;
 const IGNORED_FOLDER = /^(\..*|node_modules|site-packages|__pycache__)$/;
 const DEEPEST_LEVEL = 6;
 const MOST_FOLDERS = 3000;

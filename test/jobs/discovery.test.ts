@@ -42,7 +42,12 @@ test('models that lie side by side are one family, however deep their files are'
 
 test('data files are found by their names, nearest first, and not in hidden folders', async () => {
   const top = scratch();
-  const wanted = ['dev.jsonl', 'a/t10k-images-idx3-ubyte.gz', 'a/b/train.CSV'];
+  const wanted = [
+    'dev.jsonl',
+    'a/t10k-images-idx3-ubyte.gz',
+    'a/b/train.CSV',
+    'a/b/c/instances_val.json',
+  ];
   const others = ['config.json', 'a/t10k-labels-idx1-ubyte.gz', '.venv/x.csv', 'model.onnx'];
   for (const name of [...wanted, ...others]) writeFile(join(top, name), '');
   expect(await findDataFiles([top])).toEqual(wanted.map((name) => join(top, name)));

@@ -20,7 +20,15 @@ import {
 } from '../../src/methods/distill/mad/losses';
 import { refusal } from '../support/engine';
 import { chartOf, near, slopeOf, tinyClassifier } from './dataFree';
-import { CNN, expectToResume, resultOf, rework, titlesOf, weightsIn } from './support';
+import {
+  CNN,
+  expectToResume,
+  resultOf,
+  rework,
+  titlesOf,
+  untrainedAccuracy,
+  weightsIn,
+} from './support';
 
 const SMALL = { batch_size: 8, generator_width: 8, latent_size: 8, pretraining_steps: 2 };
 const BRIEF = { ...SMALL, stages: 2, student_steps: 2 };
@@ -187,13 +195,7 @@ test('a narrowed copy wins back accuracy on real images that it never sees', asy
     learning_rate: 0.002,
     settle_norms: false,
   });
-  const untrained = await rework(
-    'prune',
-    'magnitude',
-    { model: CNN.model, test_data: CNN.data },
-    { pattern: 'channels', sparsity: 0.25 },
-  );
-  expect(resultOf(report)).toBeGreaterThan(resultOf(untrained) + 0.1);
+  expect(resultOf(report)).toBeGreaterThan((await untrainedAccuracy(0.75)) + 0.1);
   expect(report.learning).toMatchObject({ variant: 'mad', conditional: false });
   expect(report.learning.matchedNorms).toBeGreaterThan(0);
   expect(titlesOf(report)).toEqual([

@@ -19,7 +19,15 @@ import { total } from '../../src/train/losses';
 import { weightFeeds } from '../../src/train/slopes';
 import { context, refusal } from '../support/engine';
 import { chartOf, near, slopeOf, tinyClassifier } from './dataFree';
-import { CNN, expectToResume, resultOf, rework, titlesOf, weightsIn } from './support';
+import {
+  CNN,
+  expectToResume,
+  resultOf,
+  rework,
+  titlesOf,
+  untrainedAccuracy,
+  weightsIn,
+} from './support';
 
 const SMALL = {
   batch_size: 16,
@@ -235,13 +243,7 @@ test('a narrowed copy wins back accuracy on real images that it never sees', asy
     mode: 'replay',
     settle_norms: false,
   });
-  const untrained = await rework(
-    'prune',
-    'magnitude',
-    { model: CNN.model, test_data: CNN.data },
-    { pattern: 'channels', sparsity: 0.25 },
-  );
-  expect(resultOf(report)).toBeGreaterThan(resultOf(untrained) + 0.1);
+  expect(resultOf(report)).toBeGreaterThan((await untrainedAccuracy(0.75)) + 0.1);
   expect(titlesOf(report)).toEqual([
     'Agreement on made images',
     'Loss on new and remembered images',

@@ -52,3 +52,11 @@ export async function expectToResume(run) {
 export const resultOf = ({ accuracy }) => accuracy.tasks[0].result;
 export const divergenceOf = ({ accuracy }) => accuracy.tasks[0].klDivergence;
 export const titlesOf = ({ charts }) => charts.map(({ title }) => title);
+
+/** Of the sample's CNN, narrowed to this width with no training. */
+export async function untrainedAccuracy(width) {
+  const step = { model: CNN.model, test_data: CNN.data };
+  return resultOf(
+    await rework('prune', 'magnitude', step, { pattern: 'channels', sparsity: 1 - width }),
+  );
+}

@@ -4,6 +4,7 @@ import type { ReworkDraft } from '../../src/protocol/api';
 import { NoDataError } from '../../src/protocol/errors';
 import { optionsBeside, type MethodCatalog } from '../../src/protocol/methods';
 import { REWORK_WORDS, type ReworkPreview } from '../../src/protocol/rework';
+import { AUTO } from '../../src/protocol/search';
 import { host } from '../host';
 import { Button, Icon } from '../shared/controls';
 import { Failure, Loaded, Notices, ProgressBar } from '../shared/layout';
@@ -58,7 +59,9 @@ function Workbench({ draft, catalog }: { draft: ReworkDraft; catalog: MethodCata
   const preview =
     query.value ?? (last.current?.model === form.model ? last.current.preview : undefined);
 
-  const wantsData = query.error instanceof NoDataError && form.data === undefined;
+  // A distillation that is named and runs without data would not use any.
+  const usesData = kind !== 'distill' || method.id === AUTO;
+  const wantsData = usesData && query.error instanceof NoDataError && form.data === undefined;
   const failure = sideError ?? (wantsData ? undefined : query.error);
   const { verb, done } = REWORK_WORDS[kind];
 

@@ -4,7 +4,6 @@ import {
   accumulate,
   highPair,
   lowPair,
-  pinned,
   pinnedFloat,
   pinnedInteger,
   sumOfPair,
@@ -64,6 +63,7 @@ const DRAWN = memory.data(16 * MOST_BLOCKS, 16);
 
 /** Four words for each: two place the windows, and the third holds the block's own lot. */
 function drawBlocks(block: i32, blocks: usize, key1: i32, key2: i32): void {
+  if (blocks > <usize>MOST_BLOCKS) unreachable();
   if (!tableIsDrawn) drawWords(TABLE, 0, TABLE_BYTES >> 2, FIRST_FACTOR, SECOND_FACTOR);
   tableIsDrawn = true;
   drawWords(DRAWN, block << 2, blocks << 2, key1, key2);

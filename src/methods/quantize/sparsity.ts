@@ -9,7 +9,7 @@ import { zerosAmong } from '../prune/masks';
 import type { Draft } from './model/draft';
 import type { PlannedLayer } from './model/types';
 
-export const findCut = defineTask(
+const findCut = defineTask(
   'findCut',
   ({ source, keep }: { source: TensorSource; keep: number }): Cut =>
     withReader((reader) => {

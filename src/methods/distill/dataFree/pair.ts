@@ -44,7 +44,7 @@ function checkTakesImages({ graph, path }: Trainee): void {
     throw new NoDataError(
       path,
       'No images can be made for it, since its input is not one float32 tensor of images with the channels first.',
-      'Give data (--data), and use the method kd or auto.',
+      'Use the method kd or auto, with data (--data).',
     );
   const fixed = fixedSize(graph.inputs[0], 0);
   if (fixed !== undefined)

@@ -66,10 +66,8 @@ function noteOnChoice(trials: Trial[], { variant }: Trial, fitted: Batch[], held
     sum(batches.map(({ indices }) => indices.length)),
   );
   const outcome =
-    trials.length > 1
-      ? `, and came nearest the original of ${trials.length} variants on`
-      : ', and was checked on';
-  return `${variant.label} had ${plural(some, 'example')} to learn from${outcome} ${others} more.`;
+    trials.length > 1 ? ` Of ${trials.length} variants, it came nearest the original there.` : '';
+  return `${variant.label} learned from ${plural(some, 'example')}, and was checked on ${others} more.${outcome}`;
 }
 
 export const plan: Planner<CrossDistillParameters> = async (assignment, parameters, context) => {

@@ -1,6 +1,5 @@
 // Block reconstruction: the float model and the draft go through the examples side by side, and
 // each stretch of the draft is trained to give what the float one does.
-import { withoutCommonPrefix } from '../../../analysis/modules';
 import { rowsIn, rowWeights } from '../../../data/batches';
 import type { Batch } from '../../../data/types';
 import { parametersOf } from '../../../graph/autodiff';
@@ -11,6 +10,7 @@ import type { Feeds, Graph, HostTensor, Value } from '../../../graph/types';
 import { InputError } from '../../../protocol/errors';
 import { formatList, plural } from '../../../protocol/format';
 import { gradientGraph } from '../../../train/slopes';
+import { shortModules } from '../../charts';
 import { addLoss, lossBetween, NO_LOSS } from '../grid/band';
 import type { Draft } from '../model/draft';
 import type { PlannedLayer } from '../model/types';
@@ -24,10 +24,7 @@ export interface Stretch extends Block {
 
 /** The blocks that have layers of the method's, each named for what those share. */
 export function stretchesOf({ layers: all, path }: Assignment, blocks: Block[]): Stretch[] {
-  const names = withoutCommonPrefix(
-    all.map(({ module }) => module),
-    1,
-  );
+  const names = shortModules(all);
   const stretches = blocks.flatMap((block) => {
     const nodes = new Set(block.piece.nodes);
     const layers = all.filter(

@@ -1,5 +1,4 @@
 // What TAK and its retrofit begin with: every task's factors, and the drift report.
-import { withoutCommonPrefix } from '../../../../analysis/modules';
 import type { Contents, Part } from '../../../../checkpoint/parts';
 import type { Context } from '../../../../compute/context';
 import { sum } from '../../../../compute/numbers';
@@ -8,7 +7,7 @@ import { batchesOf } from '../../../../data/batches';
 import type { Chart } from '../../../../protocol/charts';
 import { ProgressMeter } from '../../../../protocol/progress';
 import { gradientGraph } from '../../../../train/slopes';
-import { heatmap } from '../../../charts';
+import { heatmap, shortModules } from '../../../charts';
 import { type Deliverable } from '../../../learning';
 import { multiplicationsPerExample } from '../activations';
 import { examplesOf } from '../examples';
@@ -93,10 +92,7 @@ export class Curvatures {
       drifts.map((row) => row.map((bySite) => sum(bySite))),
     );
     const layers = [...this.sites.keys()].filter((at) => this.sites[at].layers);
-    const modules = withoutCommonPrefix(
-      layers.map((at) => this.sites[at].module),
-      1,
-    );
+    const modules = shortModules(layers.map((at) => this.sites[at]));
     const onOthers = (drifts: Drifts, site: number): number =>
       sum(
         drifts.flatMap((row, expert) => row.map((own, task) => (task === expert ? 0 : own[site]))),
