@@ -120,5 +120,5 @@ console.log(`${[...new Set(rows.map((row) => row.hardware))].join('; ')}
 
 ${markdownTable([...HEADER, ...PEER_HEADER], rows.map(cellsOf))}
 
-Both tools run the same recipe as whole processes, on all cores, with the inputs in the page cache. Ours and the floor are the best of ${values.runs} runs (one for ace and tsv), and includes syncing the output to disk. mergekit runs once and does not sync. In brackets is its time without Python's start-up and imports, against our whole process.`);
+Both tools run the same recipe as whole processes, on all cores, with the inputs in the page cache. Ours and the floor are the best of ${values.runs} runs (one for ace and tsv), and include syncing the output to disk. mergekit runs once and does not sync. In brackets is its time without Python's start-up and imports, against our whole process.`);
 if (rows.flatMap(targetsOf).some(([, met]) => !met)) process.exitCode = 1;

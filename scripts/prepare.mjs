@@ -26,6 +26,9 @@ function undoLinkToClone() {
   mkdirSync(place);
 }
 
+// Up to version 10, npm runs this one script even when it is told to run none.
+if (process.env.npm_command === 'pack' && process.env.npm_config_ignore_scripts === 'true')
+  process.exit(0);
 // npm has usually just installed the dependencies, and need not be asked again.
 if (process.env.npm_command !== 'pack' && existsSync(join(root, 'node_modules', 'esbuild')))
   markInstalled();

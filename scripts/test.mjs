@@ -1,7 +1,7 @@
 // Every check: formatting, lint, types, the engine's tests and the tests in a real editor.
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
-import { availableParallelism, constants, setPriority } from 'node:os';
+import { availableParallelism, constants, getPriority, setPriority } from 'node:os';
 import { findBrowser, findProgram, installDependencies, root } from './project.mjs';
 
 /** Each editor takes about a gigabyte. */
@@ -13,7 +13,8 @@ const failed = [];
 /** Runs a script to its end, and returns whether it passed. */
 async function check(title, args, priority = PRIORITY_NORMAL) {
   const child = spawn(process.execPath, args, { cwd: root, stdio: 'inherit' });
-  if (priority !== PRIORITY_NORMAL) setPriority(child.pid, priority);
+  // Only root may raise one.
+  if (priority > Math.max(PRIORITY_NORMAL, getPriority())) setPriority(child.pid, priority);
   const [code] = await once(child, 'close');
   if (code !== 0) failed.push(title);
   return code === 0;

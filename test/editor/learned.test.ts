@@ -109,7 +109,7 @@ test('a MASS bundle shows its routing, routes examples and exports a graph', asy
 });
 
 const CASES = [
-  ['RegMean', 'merged-4', 'Output error left', {}],
+  ['RegMean', 'merged-4', 'Output error left', { off_diagonal: 0.8 }],
   [
     'Functional dual anchors',
     'merged-5',

@@ -56,9 +56,9 @@ const screenshots = process.env.SCREENSHOTS;
 
 /** The files of one process take turns, so they share one installation. */
 let extensions;
+let isInstalled = false;
 
 function startServer(home) {
-  const isFirst = !extensions;
   extensions ??= scratch();
   const folders = [
     '--user-data-dir',
@@ -78,11 +78,12 @@ function startServer(home) {
   // In an editor's own terminal, this would send the command to that editor.
   delete env.VSCODE_IPC_HOOK_CLI;
   const entry = installEditor();
-  if (isFirst)
+  if (!isInstalled)
     execFileSync(process.execPath, [entry, ...folders, '--install-extension', vsixPath], {
       env,
       stdio: 'pipe',
     });
+  isInstalled = true;
   const server = spawn(process.execPath, [entry, ...folders, ...SERVER_FLAGS], {
     env,
     detached: true,
