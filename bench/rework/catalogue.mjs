@@ -56,7 +56,7 @@ export const COMPARISONS = {
   },
   channels: {
     title: 'Removing channels',
-    text: 'Speed is that of the first seed, against the original, on one thread: on two, the ratio of so short runs varied severalfold on this machine. Recovery changes no shape, and so no speed. It is on 64 images for the small ResNet and on one for ResNet-18.',
+    text: 'Speed is that of the first seed, against the original, on one thread, where so short runs are steadier. Recovery changes no shape, and so no speed. It is on 64 images for the small ResNet and on one for ResNet-18.',
     tables: [
       {
         task: 'resnet',
