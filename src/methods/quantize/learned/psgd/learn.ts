@@ -7,7 +7,7 @@ import { lossChart } from '../../../charts';
 import { byLabels, hasClasses } from '../../../training/labels';
 import { trainInLegs, type Travelled } from '../../../training/legs';
 import { PER_STEP, Profile, weightCount } from '../../../training/profile';
-import { checkTrainable, examplesOf, withHeldOut } from '../../../training/trainee';
+import { checkTrainable, examplesOf, valuesIn, withHeldOut } from '../../../training/trainee';
 import type { Draft } from '../../model/draft';
 import type { Assignment } from '../course';
 import { trainedWeights, type Teacher } from '../course';
@@ -24,33 +24,24 @@ import { accuraciesOf, goalOf, tryStrengths, type Accuracies, type Trial } from 
 const STRENGTHS = [10, 4, 1];
 const CALIBRATION_BATCHES = 4;
 
-function trainableIn(assignment: Assignment): string[] {
-  return [...assignment.layers.map(({ name }) => name), ...floatsIn(assignment, assignment.graph)];
-}
-
-/** The activations' ranges are those of the rounded model. */
+/** The layers' codes come from `final`. The activations' ranges are those of the rounded model. */
 async function putIntoDraft(
   assignment: Assignment,
   draft: Draft,
-  weights: Weights,
+  { final, floats }: Record<'final' | 'floats', Weights>,
   batches: Batch[],
   parameters: PsgdParameters,
 ): Promise<void> {
   const { layers } = assignment;
-  const { thinnedOut } = goalOf(assignment, parameters);
   const coded = layers.map((layer) => {
-    const values = thinnedOut(layer, weights);
+    const values = valuesIn(final, layer.name);
     const codes = new Float32Array(values.length);
     return [
       layer.name,
       codedAround(layer, codes, onGrid(layer.settings.bits)(values, codes)),
     ] as const;
   });
-  const trained = trainableIn(assignment);
-  const settled = {
-    layers: new Map(coded),
-    floats: new Map([...weights].filter(([name]) => trained.includes(name))),
-  };
+  const settled = { layers: new Map(coded), floats };
   const sites = inputSites(assignment.activations ? layers : []);
   settle(draft, sites, { ...settled, activations: new Map() });
   const activations = await calibratedGrids(assignment, draft, sites, batches, parameters);
@@ -67,7 +58,7 @@ export const teach: Teacher<PsgdParameters> = async (assignment, parameters, con
       'Use the method genie or fqn.',
     );
   const examples = examplesOf(assignment, 2 * size);
-  const trainable = trainableIn(assignment);
+  const trainable = [...layers.map(({ name }) => name), ...floatsIn(assignment, graph)];
   checkTrainable(assignment);
   const profile = await Profile.ofExamples(assignment, examples, context);
   const strengths = parameters.strength === undefined ? STRENGTHS : [parameters.strength];
@@ -135,14 +126,9 @@ export const teach: Teacher<PsgdParameters> = async (assignment, parameters, con
         ...weights,
         ...layers.map((layer) => [layer.name, goal.thinnedOut(layer, weights)] as const),
       ]);
-
-      await putIntoDraft(
-        assignment,
-        draft,
-        weights,
-        training.slice(0, CALIBRATION_BATCHES),
-        parameters,
-      );
+      const floats = new Map([...weights].filter(([name]) => trainable.includes(name)));
+      const calibration = training.slice(0, CALIBRATION_BATCHES);
+      await putIntoDraft(assignment, draft, { final, floats }, calibration, parameters);
 
       draft.charts.push(
         trialChart(before, chosen, target === 'zero' ? 'Pruned' : 'Rounded'),
