@@ -36,6 +36,8 @@ test('a quantization is searched in plain view, and any point can be saved or op
   await editor.page.locator('.quick-input-widget').getByRole('button', { name: 'OK' }).click();
   const saved = join(editor.workspace, 'rtn.yaml');
   await eventually(() => existsSync(saved) && readFileSync(saved, 'utf8')).toMatch(/method: rtn/);
+  // It opens a moment after it is written, over whatever is in front.
+  await editor.page.getByRole('tab', { name: /^rtn\.yaml/, selected: true }).waitFor();
   await editor.page.getByRole('tab', { name: /faded-quantized ↔/ }).click();
   await press('Open: rtn, bits=8');
   await editor.page.getByRole('tab', { name: /rtn ↔ faded/ }).waitFor();

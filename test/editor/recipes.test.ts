@@ -79,8 +79,12 @@ test("a recipe's text is checked, put right, completed and explained", async () 
   await word('densty').click({ force: true });
   // Asked any sooner, the editor answers for where the cursor was.
   await page.locator('.lightBulbWidget').waitFor();
-  await page.keyboard.press('Control+.');
-  await page.getByText('Change to "density"').waitFor();
+  // Its answer may still be "No code actions" while it checks the text again.
+  await eventually(async () => {
+    await page.keyboard.press('Control+.');
+    await page.getByText('Change to "density"').waitFor({ timeout: 4000 });
+    return true;
+  }).toBe(true);
   await page.keyboard.press('Enter');
   await page
     .locator('.codelens-decoration')

@@ -58,7 +58,8 @@ export async function pressByKeyboard(editor, name) {
 
 export async function typeByKeyboard(editor, label, text) {
   await tabTo(editor, editor.panel.getByRole('textbox', { name: label, exact: true }));
-  await editor.page.keyboard.press('ControlOrMeta+A');
+  // The editor relays Ctrl+A to a panel with a delay, so it could select what is typed after it.
+  for (const key of ['End', 'Shift+Home']) await editor.page.keyboard.press(key);
   await editor.page.keyboard.type(`${text}\n`);
 }
 
