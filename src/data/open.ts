@@ -8,14 +8,13 @@ import { imageDataset, picturePort } from './images/dataset';
 import { cocoNames, cocoPictures, folderPictures, namesIn } from './images/files';
 import { pictureFormat } from './images/header';
 import { IDX_NAME, idxImagesAmong, idxPictures, isGzip, isIdx } from './images/idx';
+import { COCO_NAME } from './names';
+import { isKnownColumn } from './table/columns';
 import { parseJsonItems, tableOfJson } from './table/json';
 import type { Table } from './table/types';
-import { isKnownColumn } from './table/columns';
 import { tokenPort } from './text/inputs';
 import { readDataText } from './textFile';
 import type { DataOptions, Dataset, DataTarget, Reading } from './types';
-
-const COCO_NAME = /^(instances|annotations|_annotations|.*coco).*\.json$/i;
 
 /** Formats that people have data in, and what to do with each. */
 const UNREAD: [extensions: RegExp, what: string, advice: string][] = [

@@ -47,6 +47,7 @@ test('data files are found by their names, nearest first, and not in hidden fold
     'a/t10k-images-idx3-ubyte.gz',
     'a/b/train.CSV',
     'a/b/c/instances_val.json',
+    'a/b/c/d/val.coco.json',
   ];
   const others = ['config.json', 'a/t10k-labels-idx1-ubyte.gz', '.venv/x.csv', 'model.onnx'];
   for (const name of [...wanted, ...others]) writeFile(join(top, name), '');
