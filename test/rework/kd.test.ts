@@ -1,10 +1,16 @@
+import { cpSync } from 'node:fs';
+import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { floatTensor, GraphBuilder } from '../../src/graph/builder';
 import { byTeacher } from '../../src/methods/distill/kd/learn';
 import { withSlopes } from '../../src/train/slopes';
-import { softmax } from '../support/classifier';
+import { mapValues } from '../families/cases';
+import { CLASSES, dataFile, FEATURES, softmax } from '../support/classifier';
 import { context, refusal } from '../support/engine';
+import { noise } from '../support/numbers';
 import { onnxFile } from '../support/quantize';
+import { readSafetensors, tensor, writeSafetensors } from '../support/safetensors';
+import { fixture, readJson, scratch, writeFile } from '../support/scratch';
 import {
   CNN,
   divergenceOf,
@@ -93,6 +99,56 @@ test('a pruned student keeps its zeros and its format, unless it is told otherwi
 test('a fresh student starts at chance', async () => {
   const { charts } = await rework('distill', 'kd', VIT, { ...SHORT, steps: 4, start: 'random' });
   expect(charts[0].series[0].points[0][1]).toBeLessThan(0.3);
+});
+
+test.each([
+  ['batch', true],
+  [1, false],
+])(
+  'with the batch size %s in the graph, BatchNorms are measured again: %s',
+  async (size, moves) => {
+    const model = onnxFile(
+      (builder, weight) => {
+        const input = builder.input('x', 'float32', [size, FEATURES]);
+        const norm = ['scale', 'shift', 'mean', 'variance'].map((name) =>
+          weight(name, [FEATURES], Array(FEATURES).fill(1)),
+        );
+        const normed = builder.op('BatchNormalization', [input, ...norm]);
+        return builder.op('MatMul', [normed, weight('head', [FEATURES, CLASSES])]);
+      },
+      [size, CLASSES],
+    );
+    const data = dataFile(Array.from({ length: 20 }, (_, at) => [...noise(FEATURES, at + 1)]));
+    const step = { model, student: model, data };
+    const { output } = await rework('distill', 'kd', step, { ...SHORT, steps: 4 });
+    expect((await weightsIn(output)).mean.some((value) => value !== 1)).toBe(moves);
+  },
+);
+
+test('a tied head that is stored twice is untied in the config once training parts the copies', async () => {
+  const tied = fixture('parity', 'gpt2', 'base');
+  const stored = readSafetensors(join(tied, 'model.safetensors')).tensors;
+  const tensors = mapValues(stored, ({ values, shape }) => tensor(values, shape));
+  const twice = join(scratch(), 'twice');
+  cpSync(tied, twice, { recursive: true });
+  writeSafetensors(join(twice, 'model.safetensors'), {
+    ...tensors,
+    'lm_head.weight': tensors['transformer.wte.weight'],
+  });
+  const data = writeFile(join(scratch(), 'text.txt'), 'the cat sat on a mat '.repeat(40));
+  const tiesAfter = ({ output }) => readJson(join(output, 'config.json')).tie_word_embeddings;
+  const train = (student, how?) =>
+    rework('distill', 'kd', { model: tied, student, data }, { ...SHORT, steps: 4 }, how);
+
+  const parted = await train(twice);
+  const weights = await weightsIn(parted.output);
+  expect(weights['lm_head.weight']).not.toEqual(weights['transformer.wte.weight']);
+  expect(tiesAfter(parted)).toBe(false);
+  expect(parted.notes.join()).toMatch(/lm_head.weight was a copy.*no longer ties/);
+  const alone = await train(twice, { name: 'out.safetensors' });
+  expect(alone.notes.join()).toMatch(/Load the result with tie_word_embeddings set to false/);
+  expect(tiesAfter(await train(tied))).toBe(true);
+  expect(tiesAfter(await rework('prune', 'magnitude', { model: twice }))).toBe(true);
 });
 
 const threeClasses = () =>

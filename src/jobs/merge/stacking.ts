@@ -1,6 +1,7 @@
 // A model taken apart into what comes before its layers, the layers and what comes after.
 import { groupBy } from '../../analysis/modules';
 import { inputEmbedding, matchTensors } from '../../checkpoint/names';
+import { OUTPUT_HEAD } from '../../checkpoint/tying';
 import type { Checkpoint, ModelConfig, Tensor } from '../../checkpoint/types';
 import { InputError } from '../../protocol/errors';
 import { formatList, formatShape } from '../../protocol/format';
@@ -8,7 +9,6 @@ import { layerPlaces } from './layers';
 
 const BEFORE_LAYERS =
   /embed(?!_out)|(^|\.)(wte|wpe|shared|cls_token|mask_token|project_in|norm_pre|stem)(\.|$)/;
-export const OUTPUT_HEAD = /(^|\.)(lm_head|embed_out)\.weight$/;
 const LAYER_COUNT_KEYS = ['num_hidden_layers', 'n_layer', 'n_layers', 'num_layers', 'num_layer'];
 
 /** Lists of the numbers of some layers, as opposed to those with an entry for each. */

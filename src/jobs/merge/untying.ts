@@ -1,19 +1,10 @@
 // A base whose output layer is its embedding, merged with experts that have one of their own.
-import { haveSameBytes } from '../../checkpoint/copy';
-import { inputEmbedding, mayBeTied } from '../../checkpoint/names';
-import type { Checkpoint, Tensor } from '../../checkpoint/types';
+import { inputEmbedding } from '../../checkpoint/names';
+import { headOf, isTied, ownHeadOf } from '../../checkpoint/tying';
+import type { Checkpoint } from '../../checkpoint/types';
 import { lineUp, type Lineup, type MergeInputs } from './lineup';
 import type { MergeOptions } from './options';
-import { OUTPUT_HEAD, renamed } from './stacking';
-
-function headOf({ tensors }: Checkpoint): Tensor | undefined {
-  return tensors.find(({ name }) => OUTPUT_HEAD.test(name));
-}
-
-function ownHeadOf(model: Checkpoint): Tensor | undefined {
-  const [head, embedding] = [headOf(model), inputEmbedding(model)];
-  return head && mayBeTied(head, embedding) && !haveSameBytes(head, embedding) ? head : undefined;
-}
+import { renamed } from './stacking';
 
 function withHead(model: Checkpoint, name: string): Checkpoint {
   const embedding = inputEmbedding(model);
@@ -25,9 +16,7 @@ function withHead(model: Checkpoint, name: string): Checkpoint {
 
 export function lineUpWithHeads(inputs: MergeInputs, options: MergeOptions): Lineup {
   const donor = inputs.base ?? inputs.experts[0];
-  const isTied =
-    inputEmbedding(donor) && !ownHeadOf(donor) && donor.config?.tie_word_embeddings !== false;
-  const head = isTied ? inputs.experts.map(ownHeadOf).find(Boolean) : undefined;
+  const head = isTied(donor) ? inputs.experts.map(ownHeadOf).find(Boolean) : undefined;
   if (!head || options.head !== undefined) return lineUp(inputs, options);
   if (!options.untie) {
     const lineup = lineUp(inputs, options);

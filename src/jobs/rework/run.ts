@@ -26,7 +26,7 @@ import { loadResult, measureAccuracy, measureLatency, writtenPredictor } from '.
 import type { Lineage, Writing } from '../writing';
 import { bulkOf, changesShapes, footprintOf } from './footprint';
 import { planRework, type ReworkOrder, type ReworkPlan } from './plan';
-import { writeReworked } from './write';
+import { untieIfParted, writeReworked } from './write';
 
 export function journalOf(
   { kind, step, seed, inputs }: ReworkPlan,
@@ -158,8 +158,8 @@ async function rework(
     plan.course.run((...what) => journal.stage(scratch, ...what)),
   );
   await write(path, plan, reworked, recipe, context, scratch);
-  const notes = [...(reworked.notes ?? []), ...plan.notes];
   const written = await openCheckpoint(path);
+  const notes = [...(reworked.notes ?? []), ...plan.notes, ...untieIfParted(written, plan)];
   if (reworked.files && plan.destination.kind === 'folder') writeParts(path, reworked.files);
   else if (reworked.files) notes.push(noPlaceFor(reworked.files));
 

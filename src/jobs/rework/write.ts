@@ -6,7 +6,8 @@ import { ONNX_FILE } from '../../checkpoint/locate';
 import { MANIFEST_KEY } from '../../checkpoint/manifest';
 import { NARROWING_KEY } from '../../checkpoint/narrowing';
 import { layOutSafetensors, layOutShards } from '../../checkpoint/safetensors/write';
-import type { TensorShape } from '../../checkpoint/types';
+import { isTied, ownHeadOf } from '../../checkpoint/tying';
+import type { Checkpoint, TensorShape } from '../../checkpoint/types';
 import { mapConcurrently, runOn, type Context } from '../../compute/context';
 import { elementCount } from '../../compute/dtypes';
 import { sum } from '../../compute/numbers';
@@ -15,7 +16,7 @@ import { sourceOf } from '../../methods/model/layout';
 import type { Reworked } from '../../methods/rework';
 import { ProgressMeter } from '../../protocol/progress';
 import { RECIPE_METADATA_KEY, type Recipe } from '../../protocol/recipe';
-import { copySideFiles } from '../sideFiles';
+import { copySideFiles, writeConfig } from '../sideFiles';
 import type { ReworkPlan } from './plan';
 
 async function layOut(
@@ -89,4 +90,18 @@ export async function writeReworked(
     if (source.count > 0) await runOn(inner, carryTensor, { source, sink: sinkOf(sinks, name) });
     meter.advance(source.count);
   });
+}
+
+/** Training parts the two copies of a tied matrix, and a loader that tied them again would drop one. */
+export function untieIfParted(
+  written: Checkpoint,
+  { model, student = model, destination }: ReworkPlan,
+): string[] {
+  const head = written.format === 'safetensors' && isTied(student) && ownHeadOf(written);
+  if (!head) return [];
+  const parted = `${head.name} was a copy of the embedding, and now differs from it`;
+  if (destination.kind !== 'folder' || !student.config)
+    return [`${parted}. Load the result with tie_word_embeddings set to false.`];
+  writeConfig(student, { tie_word_embeddings: false }, written.folder);
+  return [`${parted}, so the config no longer ties them.`];
 }

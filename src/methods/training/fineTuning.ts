@@ -1,6 +1,7 @@
 // Plain fine-tuning of a whole float model, which pruning ends with and distillation is made of.
 import type { Context } from '../../compute/context';
 import { sum } from '../../compute/numbers';
+import { fixedSize } from '../../data/tensors';
 import type { Batch } from '../../data/types';
 import { spread } from '../../evaluate/samples';
 import { differentiable, parametersOf } from '../../graph/autodiff';
@@ -100,10 +101,18 @@ export function trainsNorms({ nodes, weights }: Graph, batchSize: number): boole
   );
 }
 
+/**
+ * A graph may fix a smaller size than was asked for. A batch that is small for lack of examples
+ * does not count as that: it is the same at every step, so its statistics are steady.
+ */
+function tunesNorms(graph: Graph, batchSize: number): boolean {
+  return trainsNorms(graph, Math.min(batchSize, fixedSize(graph.inputs[0], 0) ?? Infinity));
+}
+
 /** The graph as it runs while it is fine-tuned. */
 export function trainingGraph({ path, graph: given }: Loaded, batchSize: number): Graph {
   const graph = differentiable(given, path);
-  return trainsNorms(graph, batchSize) ? withBatchStatistics(graph).graph : graph;
+  return tunesNorms(graph, batchSize) ? withBatchStatistics(graph).graph : graph;
 }
 
 /** Masks for those layers that have been pruned. */
@@ -186,7 +195,7 @@ export async function fineTune(
 ): Promise<FineTuned> {
   const { path, feeds, held } = tuning;
   const graph = differentiable(tuning.graph, path);
-  const isLive = trainsNorms(graph, tuning.batchSize);
+  const isLive = tunesNorms(graph, tuning.batchSize);
   const finished = async (weights: Weights): Promise<Weights> =>
     isLive ? withNormsMeasured({ path, graph, weights }, feeds, context) : weights;
   const { weights, losses, traces, measures } = await trainInLegs(
