@@ -90,7 +90,7 @@ test("a recipe's text is checked, put right, completed and explained", async () 
     .locator('.codelens-decoration')
     .getByText(/of 2 experts · 4 layers/)
     .waitFor();
-  expect(await page.locator('.squiggly-error').count()).toBe(0);
+  await eventually(() => page.locator('.squiggly-error').count()).toBe(0);
 
   await page.keyboard.press('Control+End');
   await page.keyboard.type('dty');

@@ -40,7 +40,9 @@ export class EditQueue {
     this.redoing = vscode.commands.executeCommand('redo');
     if (this.waiting > 0) {
       const { uri } = this.document;
-      this.finished = this.finished.then(() => {
+      this.finished = this.finished.then(async () => {
+        // The editor starts a command late the first time, so the undo could come before the redo.
+        await this.redoing;
         const tab = vscode.window.tabGroups.activeTabGroup.activeTab?.input;
         const stillActive =
           tab instanceof vscode.TabInputCustom && tab.uri.toString() === uri.toString();
