@@ -3,6 +3,7 @@ import { homedir } from 'node:os';
 import { basename, dirname, resolve } from 'node:path';
 import * as vscode from 'vscode';
 import type { FormExpert, FoundModel } from '../protocol/api';
+import { pickOne } from './lists';
 import type { Services } from './services';
 import { findData, findModels, modelsAt } from './workspaceModels';
 
@@ -70,7 +71,7 @@ export async function pickModel(
   title: string,
   except: string[] = [],
 ): Promise<string | undefined> {
-  const picked = await vscode.window.showQuickPick(itemsExcept(services, except), {
+  const picked = await pickOne(itemsExcept(services, except), {
     title,
     matchOnDescription: true,
   });
@@ -118,7 +119,7 @@ export async function pickData(services: Services, model: string): Promise<strin
   models.sort((a, b) => Number(b.path === model) - Number(a.path === model));
   const paths = new Set([...models.flatMap(({ data }) => data ?? []), ...others]);
   const nearby = [...paths].map((data) => ({ label: vscode.workspace.asRelativePath(data), data }));
-  const picked = await vscode.window.showQuickPick<vscode.QuickPickItem & { data?: string }>(
+  const picked = await pickOne<vscode.QuickPickItem & { data?: string }>(
     [...nearby, BROWSE_FILES, BROWSE_FOLDERS],
     { title },
   );

@@ -65,11 +65,12 @@ export async function typeByKeyboard(editor, label, text) {
 
 /** Types into the list that the editor has opened, and takes its first row. */
 export async function pickByKeyboard({ page }, text) {
-  await page.locator('.quick-input-box input:focus').waitFor();
-  await page.keyboard.type(text);
-  await page
-    .locator('.quick-input-list .monaco-list-row.focused')
-    .filter({ hasText: text })
-    .waitFor();
+  const input = page.locator('.quick-input-box input:focus');
+  const row = page.locator('.quick-input-list .monaco-list-row.focused').filter({ hasText: text });
+  // A list that has just opened can lose the focus to a panel, and then comes back empty.
+  await eventually(async () => {
+    if (/^>?$/.test(await input.inputValue())) await page.keyboard.type(text);
+    return (await input.inputValue()).endsWith(text) && row.isVisible();
+  }).toBe(true);
   await page.keyboard.press('Enter');
 }

@@ -1,5 +1,6 @@
 import * as vscode from 'vscode';
 import { describeTensor } from '../layerView';
+import { watchForLostFocus } from '../lists';
 import { showFailure } from '../messages';
 import type { Services } from '../services';
 
@@ -25,10 +26,11 @@ export function findTensor({ worker, openModels }: Services): void {
   picker.onDidChangeValue((query) => search(query).catch(showFailure));
   picker.onDidAccept(() => {
     const [item] = picker.selectedItems;
-    picker.hide();
+    picker.dispose();
     if (item) openModels.open(path, item.tensor).catch(showFailure);
   });
-  picker.onDidHide(() => picker.dispose());
+  const lostFocus = watchForLostFocus();
+  picker.onDidHide(() => (lostFocus() ? picker.show() : picker.dispose()));
   picker.show();
   search('').catch(showFailure);
 }
