@@ -29,8 +29,11 @@ export function findTensor({ worker, openModels }: Services): void {
     picker.dispose();
     if (item) openModels.open(path, item.tensor).catch(showFailure);
   });
+  const show = (): void => {
+    picker.show();
+    search(picker.value).catch(showFailure);
+  };
   const lostFocus = watchForLostFocus();
-  picker.onDidHide(() => (lostFocus() ? picker.show() : picker.dispose()));
-  picker.show();
-  search('').catch(showFailure);
+  picker.onDidHide(() => (lostFocus() ? show() : picker.dispose()));
+  show();
 }
