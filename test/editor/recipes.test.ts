@@ -70,6 +70,14 @@ const written = (...path) => JSON.parse(readFileSync(join(editor.workspace, ...p
 const card = (title) =>
   editor.panel.locator('.card').filter({ has: editor.panel.getByRole('heading', { name: title }) });
 
+function repeatUntil(shown, act) {
+  return eventually(async () => {
+    await act();
+    await shown.waitFor({ timeout: 4000 });
+    return true;
+  }).toBe(true);
+}
+
 test("a recipe's text is checked, put right, completed and explained", async () => {
   const { page } = editor;
   await page.getByRole('treeitem', { name: 'blend.yml' }).dblclick();
@@ -77,14 +85,11 @@ test("a recipe's text is checked, put right, completed and explained", async () 
     page.locator('.view-line span span').getByText(text, { exact: true }).first();
   await page.locator('.squiggly-error').waitFor();
   await word('densty').click({ force: true });
-  // Asked any sooner, the editor answers for where the cursor was.
-  await page.locator('.lightBulbWidget').waitFor();
-  // Its answer may still be "No code actions" while it checks the text again.
-  await eventually(async () => {
-    await page.keyboard.press('Control+.');
-    await page.getByText('Change to "density"').waitFor({ timeout: 4000 });
-    return true;
-  }).toBe(true);
+  // Just after it opens, the editor may miss a move of the cursor, or answer for where that was.
+  await repeatUntil(page.locator('.lightBulbWidget'), async () => {
+    for (const key of ['ArrowLeft', 'ArrowRight']) await page.keyboard.press(key);
+  });
+  await repeatUntil(page.getByText('Change to "density"'), () => page.keyboard.press('Control+.'));
   await page.keyboard.press('Enter');
   await page
     .locator('.codelens-decoration')
@@ -102,11 +107,10 @@ test("a recipe's text is checked, put right, completed and explained", async () 
   await word('bfloat16').waitFor();
 
   await editor.photograph('recipe', undefined, () => word('dare_ties').hover());
-  await word('dare_ties').hover();
-  await page
-    .locator('.monaco-hover')
-    .getByText(/^Parameters: .*density/)
-    .waitFor();
+  await repeatUntil(page.locator('.monaco-hover').getByText(/^Parameters: .*density/), async () => {
+    await page.mouse.move(700, 700);
+    await word('dare_ties').hover();
+  });
 });
 
 test('its Run lens saves and runs it, and the report draws its gradients', async () => {
