@@ -103,10 +103,7 @@ function Workbench({ draft, catalog }: { draft: ReworkDraft; catalog: MethodCata
         {wantsData && (
           <div class="empty">
             <Icon name="database" />
-            <p>
-              Choose data to learn from.{' '}
-              {method.needs.labels ? 'It needs labels.' : 'It needs no labels.'}
-            </p>
+            <p>Choose data to learn from.{method.needs.labels && ' It needs labels.'}</p>
           </div>
         )}
         <LiveCharts live={live} />

@@ -156,7 +156,7 @@ export async function planRework(order: ReworkOrder, context: Context): Promise<
     throw new NoDataError(
       `Method "${method.id}"`,
       `It needs examples to learn from${method.needs.data ? '' : ', with these settings'}.`,
-      `Give data (--data)${method.needs.labels ? ' with labels' : '; labels are not needed'}.`,
+      `Give data (--data)${method.needs.labels ? ' with labels' : ''}.`,
     );
   const bare = await method.withoutGraph?.(parameters);
   const needsGraph =

@@ -29,7 +29,7 @@ export const gradTransformer = defineRework<GradTransformerParameters>({
     "Learns from fine-tunes on public data to translate a small model's update into one of this larger model, and translates yours.",
   citation:
     'Nguyen, Tran, Phan and Khalil, "Gradient Transformer: Learning to Generate Updates for LLMs", 2026',
-  needs: {},
+  needs: { labels: true },
   parameters: [
     {
       name: 'small',
