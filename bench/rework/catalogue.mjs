@@ -76,6 +76,12 @@ export const COMPARISONS = {
         settings: { pattern: 'channels', compute: 0.5 },
         rows: [prune('magnitude', {}, { ...FIXED, ...RACED })],
       },
+      {
+        task: 'resnet18',
+        title: 'the same from 200 images, scored on 500 others',
+        settings: { pattern: 'channels', compute: 0.5 },
+        rows: [prune('cross_distill', { variant: 'refit' }, { seeds: 1 })],
+      },
     ],
   },
   distillation: {
@@ -141,9 +147,9 @@ export const COMPARISONS = {
 export const LOSSES = [
   'Cross distillation (`cd`, `scd`) loses to plain refitting, which is why the default tries all three. It spares the first layer, and so ends with fewer zeros.',
   "KQP's scaled gradients do a little worse than DCIL followed by rounding, which is `strength=0`.",
-  'On channels, DCIL and APS are within half a point of magnitude pruning with recovery, at fewer multiply-adds. With no training at all, removing channels ruins both models.',
+  'On channels, DCIL and APS are within half a point of magnitude pruning with recovery, at fewer multiply-adds. With no training at all, removing channels ruins both models, and refitting on 200 images does not bring ResNet-18 back.',
   'With plenty of labels, neither distillation beats plain fine-tuning. With few, both do, and factor transfer gains less than the logits.',
-  "MAD's moving average gains nothing over ABM. Retain while Acquiring does worse with its memory than without, and its preset has had little tuning.",
+  "MAD's moving average gains nothing over ABM. Retain while Acquiring does worse with its memory than without, and worse again with its trial step.",
   'GAB is erratic from a model that knows nothing of the task, and on average below plain fine-tuning there.',
   'The Gradient Transformer is level with the ridge translator, and both fail on a task that they were not trained on.',
   'VAEM gains about as much as training on as a VAE, and far less than IWAE.',

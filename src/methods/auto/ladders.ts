@@ -128,7 +128,8 @@ function distillations(): Repertoire {
       { method: 'factor_transfer' },
       { method: 'kd', settings: { steps: 4000 }, follows: kd },
     ],
-    unmeasured: [{ method: 'mad' }, { method: 'retain_acquire' }],
+    // The second is for a budget that is too short for the first.
+    unmeasured: [{ method: 'mad' }, { method: 'retain_acquire', settings: { epochs: 40 } }],
     usualRung: 1,
     endsAtParity: false,
   };

@@ -51,7 +51,7 @@ export const retainAcquire = defineRework<RetainAcquireParameters>({
   ],
   presets: {
     quick: {
-      epochs: 40,
+      epochs: 120,
       iterations: 10,
       generator_steps: 1,
       student_steps: 3,
@@ -64,7 +64,7 @@ export const retainAcquire = defineRework<RetainAcquireParameters>({
       latent_size: 64,
       generator_rate: 0.015,
       statistics_weight: 5,
-      adversarial_weight: 10,
+      adversarial_weight: 30,
       trial_rate: 0.1,
       memory_batches: 40,
       memory_batch_size: 16,
