@@ -240,6 +240,8 @@ test('a narrowed copy wins back accuracy on real images that it never sees', asy
     iterations: 1,
     generator_steps: 4,
     student_steps: 6,
+    // The preset's adversary is too strong for so few steps.
+    adversarial_weight: 10,
     mode: 'replay',
     settle_norms: false,
   });
