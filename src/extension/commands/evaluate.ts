@@ -6,19 +6,16 @@ import type { FoundModel } from '../../protocol/api';
 import { formatDuration, plural } from '../../protocol/format';
 import { plainText } from '../messages';
 import { showPanel } from '../panels';
-import { pickData, pickModel } from '../pickers';
+import { modelFor, pickData } from '../pickers';
 import { writeWithProgress } from '../running';
 import type { Services } from '../services';
-import { modelsAt } from '../workspaceModels';
 
 async function modelAndData(
   services: Services,
   chosen: vscode.Uri[],
   title: string,
 ): Promise<(FoundModel & { data: string }) | undefined> {
-  const path = chosen.at(0)?.fsPath ?? (await pickModel(services, title));
-  const model =
-    path === undefined ? undefined : (await modelsAt(services, [vscode.Uri.file(path)])).at(0);
+  const model = await modelFor(services, chosen, title);
   const data = model && (await pickData(services, model.path));
   return model && data ? { ...model, data } : undefined;
 }

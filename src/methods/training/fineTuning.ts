@@ -1,7 +1,6 @@
 // Plain fine-tuning of a whole float model, which pruning ends with and distillation is made of.
 import type { Context } from '../../compute/context';
 import { sum } from '../../compute/numbers';
-import { fixedSize } from '../../data/tensors';
 import type { Batch } from '../../data/types';
 import { spread } from '../../evaluate/samples';
 import { differentiable, parametersOf } from '../../graph/autodiff';
@@ -17,7 +16,7 @@ import type { Stage } from '../learning';
 import type { Layer } from '../model/types';
 import { accuracyOf, answered, logitsOf, type Supervision } from './labels';
 import { trainInLegs, valuesOf, type Journey } from './legs';
-import { noiseOfBatches } from './trainee';
+import { batchSizeOn, noiseOfBatches } from './trainee';
 
 /** A graph with values for its weights. */
 export interface Loaded {
@@ -101,12 +100,9 @@ export function trainsNorms({ nodes, weights }: Graph, batchSize: number): boole
   );
 }
 
-/**
- * A graph may fix a smaller size than was asked for. A batch that is small for lack of examples
- * does not count as that: it is the same at every step, so its statistics are steady.
- */
+/** A batch that is small for lack of examples will do: it is the same at every step, so its statistics are steady. */
 function tunesNorms(graph: Graph, batchSize: number): boolean {
-  return trainsNorms(graph, Math.min(batchSize, fixedSize(graph.inputs[0], 0) ?? Infinity));
+  return trainsNorms(graph, batchSizeOn(graph, batchSize));
 }
 
 /** The graph as it runs while it is fine-tuned. */

@@ -124,9 +124,14 @@ export function checkNoControlFlow(
     );
 }
 
-/** 1 for batches of 16 examples and more, and higher for smaller ones. A graph may fix their size. */
-export function noiseOfBatches({ inputs }: Graph, batchSize: number): number {
-  return Math.max(1, 16 / Math.min(batchSize, fixedSize(inputs[0], 0) ?? Infinity));
+/** A graph may fix a smaller size than was asked for. */
+export function batchSizeOn({ inputs }: Graph, asked: number): number {
+  return Math.min(asked, fixedSize(inputs[0], 0) ?? Infinity);
+}
+
+/** 1 for batches of 16 examples and more, and higher for smaller ones. */
+export function noiseOfBatches(graph: Graph, batchSize: number): number {
+  return Math.max(1, 16 / batchSizeOn(graph, batchSize));
 }
 
 /** Adam's. Its steps have one size whatever the weights' is, so wider layers, and attention, take smaller ones. */
